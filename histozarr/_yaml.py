@@ -1,0 +1,171 @@
+"""YAML that people write, read as typed and checked against a model."""
+
+import codecs
+import difflib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pydantic
+import yaml
+
+from histozarr._errors import InputError
+
+MAX_NODES = 2_000_000
+MAX_DEPTH = 40
+
+Place = tuple[str | int, ...]
+Model = TypeVar("Model", bound=pydantic.BaseModel)
+
+
+class Strict(pydantic.BaseModel):
+    """A model that refuses unknown keys, and suggests the nearest known one."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Plain(str):
+    """An unquoted scalar, kept as typed so that `007`, `1.10` and `no` can be names."""
+
+    def guess(self) -> str | int | float | bool:
+        """The number or truth value it spells, if that loses nothing a reader would mean."""
+        if self.lower() in ("true", "false"):
+            return self.lower() == "true"
+        digits = self.lstrip("+-")
+        if not digits[:1].isdigit() or "_" in self or (digits[0] == "0" and digits[1:2].isdigit()):
+            return str(self)
+        for number in (int, float):
+            try:
+                return number(self)
+            except ValueError:
+                continue
+        return str(self)
+
+
+@dataclass
+class Document:
+    """Parsed content, with the line of every key."""
+
+    name: str
+    content: Any
+    lines: dict[Place, int] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    def describe(self, place: Place, problem: str) -> str:
+        """`problem`, led by the file, line and key it concerns."""
+        known = next((place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines), ())
+        line = f", line {self.lines[known]}" if known else ""
+        key = f"{'.'.join(map(str, place))}: " if place else ""
+        return f"{self.name}{line}: {key}{problem}"
+
+    def validate(self, model: type[Model]) -> Model:
+        """The content as `model`, or an `InputError` that lists every problem."""
+        problems = list(self.problems)
+        try:
+            validated = model.model_validate(self.content)
+        except pydantic.ValidationError as error:
+            problems += [self.describe(e["loc"], _explain(e, model)) for e in error.errors()]
+        if problems:
+            raise InputError("\n".join(problems))
+        return validated
+
+
+def read_text(path: Path) -> str:
+    """A text file's content, in whichever encoding an editor or spreadsheet saved it."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_yaml(path: Path) -> Document:
+    """Parse a YAML file. Scalars stay text; the model that validates them gives them types."""
+    document = Document(str(path), None)
+    try:
+        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+        text = read_text(path)
+        _refuse_deep_nesting(yaml.parse(text, loader), path)
+        root = yaml.compose(text, loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        cause = getattr(error, "problem", None) or "it is not text"
+        raise InputError(
+            f"{path}{line}: not valid YAML ({cause}). Check the indentation and the quotes."
+        ) from error
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError(f"{path}: holds no `key: value` lines. Check that it is the right file.")
+    document.content = _build(root, (), document, iter(range(MAX_NODES)))
+    return document
+
+
+def _refuse_deep_nesting(events: Iterator[yaml.Event], path: Path) -> None:
+    # The C composer recurses, and would overflow the stack.
+    depth = 0
+    for event in events:
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise InputError(f"{path}: nests deeper than the limit of {MAX_DEPTH} levels.")
+
+
+def _build(node: yaml.Node, place: Place, document: Document, budget: Iterator[int]) -> Any:
+    if next(budget, None) is None or len(place) > MAX_DEPTH:
+        raise InputError(
+            f"{document.name}: its aliases expand past the limit of {MAX_NODES:,} values "
+            f"or {MAX_DEPTH} levels. Write them out."
+        )
+    if isinstance(node, yaml.ScalarNode):
+        if node.tag.endswith(":null"):
+            return None
+        return str(node.value) if node.style else Plain(node.value)
+    if isinstance(node, yaml.SequenceNode):
+        return [_build(item, (*place, i), document, budget) for i, item in enumerate(node.value)]
+    inherited: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for key_node, value_node in node.value:
+        if key_node.tag.endswith(":merge"):
+            merged = _build(value_node, (*place, "<<"), document, budget)
+            for mapping in merged if isinstance(merged, list) else [merged]:
+                inherited = {**mapping, **inherited} if isinstance(mapping, dict) else inherited
+            continue
+        key = str(key_node.value) if isinstance(key_node, yaml.ScalarNode) else "?"
+        earlier = document.lines.get((*place, key))
+        document.lines[(*place, key)] = key_node.start_mark.line + 1
+        if key in own:
+            repeated = f"is repeated from line {earlier}. Rename or remove one."
+            document.problems.append(document.describe((*place, key), repeated))
+        own[key] = _build(value_node, (*place, key), document, budget)
+    return {**inherited, **own}
+
+
+def _explain(error: Mapping[str, Any], model: type[pydantic.BaseModel]) -> str:
+    if error["type"] == "extra_forbidden":
+        valid = _keys_at(model, error["loc"][:-1])
+        nearest = difflib.get_close_matches(str(error["loc"][-1]), valid, n=1)
+        hint = f"Did you mean `{nearest[0]}`?" if nearest else f"Valid keys: {', '.join(valid)}."
+        return f"unknown key. {hint}"
+    if error["type"] == "missing":
+        return "is required. Add it."
+    if error["type"] in ("model_type", "dict_type"):
+        return "must hold `key: value` entries."
+    return str(error["msg"]).removeprefix("Value error, ")
+
+
+def _keys_at(annotation: Any, place: Place) -> list[str]:
+    """The keys allowed in the mapping at `place`."""
+    if isinstance(annotation, type) and issubclass(annotation, pydantic.BaseModel):
+        fields = annotation.model_fields
+        if not place:
+            return list(fields)
+        inner = fields.get(str(place[0]))
+        return _keys_at(inner.annotation, place[1:]) if inner else []
+    if getattr(annotation, "__origin__", None) in (dict, list, tuple):
+        place = place[1:]
+    return [key for inner in getattr(annotation, "__args__", ()) for key in _keys_at(inner, place)]

@@ -1,0 +1,5 @@
+"""Regular grids in physical space, and interpolation on them."""
+
+from histozarr.grids._grid import Grid
+
+__all__ = ["Grid"]

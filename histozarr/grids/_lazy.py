@@ -1,0 +1,105 @@
+"""Arrays on a grid whose values are read, or computed, one window at a time."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from histozarr.grids._grid import Array, Grid, Window
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Pixels(ABC):
+    """`(channels, [z,] y, x)` values on `grid`.
+
+    Instances hold paths, never open files, so that they can travel to other processes. Tasks
+    call `read` directly, so a resampled image is one layer of a dask graph, not one an input.
+    """
+
+    def __init__(self, grid: Grid, channels: int, dtype: DTypeLike, token: str = "") -> None:
+        self.grid, self.channels, self.dtype = grid, channels, np.dtype(dtype)
+        self.token = token or uuid.uuid4().hex  # equal tokens promise equal values
+
+    @abstractmethod
+    def read(self, window: Window) -> Array:
+        """All channels of a window, whose slices have explicit ends inside the grid."""
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The size of window that one task should read."""
+        side = 1024 if self.grid.ndim == 2 else 128
+        while side > 16 and side**self.grid.ndim * self.channels * self.dtype.itemsize > 2**26:
+            side //= 2
+        return (side,) * self.grid.ndim
+
+    def read_all(self) -> Array:
+        """Everything, read chunk by chunk to bound the working memory."""
+        out = np.empty((self.channels, *self.grid.shape), self.dtype)
+        for window in tiles(self.grid.shape, self.chunks):
+            out[(slice(None), *window)] = self.read(window)
+        return out
+
+    def to_xarray(self, leading: Mapping[str, Sequence[Any]], name: str | None) -> xr.DataArray:
+        """A lazy array with the channels laid out along the `leading` dimensions, if any."""
+        import dask.array as da
+        import xarray as xr
+
+        view = _Indexable(self, tuple(len(labels) for labels in leading.values()))
+        data = da.from_array(
+            view,
+            chunks=(*view.leading, *self.chunks),
+            name=f"pixels-{len(leading)}-{self.token}",
+            meta=np.empty((0,) * view.ndim, self.dtype),
+            fancy=False,
+        )
+        coords: dict[str, Any] = {dim: list(labels) for dim, labels in leading.items()}
+        for dim, axis in zip("xyz", self.grid.axes(), strict=False):
+            coords[dim] = (dim, axis, {"units": "mm"})
+        array = xr.DataArray(data, coords, (*leading, *self.grid.dims))
+        array.name = name
+        return array
+
+
+def tiles(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Window]:
+    """The windows that cut an array into tiles, in storage order."""
+    return itertools.product(
+        *[
+            [slice(start, min(start + side, n)) for start in range(0, n, side)]
+            for n, side in zip(shape, sides, strict=True)
+        ]
+    )
+
+
+class _Indexable:
+    """`Pixels` as the array-like that dask slices."""
+
+    def __init__(self, pixels: Pixels, leading: tuple[int, ...]) -> None:
+        self.pixels, self.leading = pixels, leading
+        self.shape = (*leading, *pixels.grid.shape)
+        self.ndim, self.dtype = len(self.shape), pixels.dtype
+
+    def __getitem__(self, key: Any) -> Array:
+        key = key if isinstance(key, tuple) else (key,)
+        key += (slice(None),) * (self.ndim - len(key))
+        window, within = [], list(key[: len(self.leading)])
+        for part, n in zip(key[len(self.leading) :], self.pixels.grid.shape, strict=True):
+            picked = range(n)[part]
+            if isinstance(picked, int):
+                window.append(slice(picked, picked + 1))
+                within.append(0)
+            elif not picked:
+                return np.broadcast_to(self.dtype.type(0), self.shape)[key].copy()
+            else:
+                low, high = sorted((picked[0], picked[-1]))
+                window.append(slice(low, high + 1))
+                within.append(slice(None, None, picked.step))
+        values = self.pixels.read(tuple(window))
+        return values.reshape(*self.leading, *values.shape[1:])[tuple(within)]

@@ -1,0 +1,155 @@
+"""An image: a pyramid of lazy arrays in one physical space."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from histozarr._errors import InputError
+from histozarr._units import PixelSize, parse_pixel_size
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels
+from histozarr.images._pyramid import extend_pyramid
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Kind: TypeAlias = Literal["scalar", "labels", "vector", "tensor"]
+RGB = ("red", "green", "blue")
+
+
+class Image:
+    """A slide, photo or volume. Make one with `open_image` or `Image.from_array`.
+
+    Attributes:
+        name: what messages call it.
+        kind: `scalar`, `labels`, `vector` or `tensor`. Only scalars are averaged.
+        channels: the names along the `c` axis, or None if there is no such axis.
+    """
+
+    def __init__(
+        self,
+        pyramid: Sequence[Pixels],
+        *,
+        name: str = "image",
+        kind: Kind = "scalar",
+        channels: Sequence[str] | None = None,
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        if kind not in get_args(Kind):
+            raise InputError(f"{name}: kind {kind!r} is not one of {', '.join(get_args(Kind))}.")
+        self.name, self.kind = name, kind
+        self.channels = None if channels is None else tuple(channels)
+        self._facts = dict(facts or {})  # plain data about the source that a store keeps
+        self._pyramid = extend_pyramid(pyramid, average=kind == "scalar")
+
+    @classmethod
+    def from_array(
+        cls,
+        array: Any,
+        pixel_size: PixelSize | None = None,
+        *,
+        affine: ArrayLike | None = None,
+        channels: Sequence[str] | None = None,
+        kind: Kind = "scalar",
+        name: str = "image",
+    ) -> Image:
+        """Wrap a NumPy, dask or Zarr array laid out as `([c,] [z,] y, x)`.
+
+        Give `pixel_size`, or an `affine` from `x, y[, z]` indices to mm. With `pixel_size`,
+        three axes are a volume unless `channels` names the first.
+        """
+        if (pixel_size is None) == (affine is None):
+            raise InputError(f"{name}: give either pixel_size or affine.")
+        array = array if hasattr(array, "dtype") else np.asarray(array)
+        ndim = min(array.ndim - (channels is not None), 3) if affine is None else len(affine) - 1  # type: ignore[arg-type]
+        if ndim not in (2, 3) or array.ndim - ndim not in (0, 1) or 0 in array.shape:
+            raise InputError(f"{name}: shape {array.shape} is not ([c,] [z,] y, x).")
+        if array.ndim > ndim and channels is None:
+            channels = [str(c) for c in range(array.shape[0])]
+        if channels is not None and array.shape[:-ndim] != (len(channels),):
+            raise InputError(f"{name}: shape {array.shape} does not start with its channels.")
+        shape = array.shape[-ndim:]
+        if pixel_size is not None:
+            affine = Grid.regular(shape, parse_pixel_size(pixel_size, ndim)).affine
+        pixels = ArrayPixels(array, Grid(shape, np.asarray(affine)))
+        return cls([pixels], name=name, kind=kind, channels=channels)
+
+    @property
+    def grid(self) -> Grid:
+        """The full-resolution grid."""
+        return self._pyramid[0].grid
+
+    @property
+    def grids(self) -> list[Grid]:
+        """Each level's grid."""
+        return [pixels.grid for pixels in self._pyramid]
+
+    @property
+    def ndim(self) -> int:
+        """2 for a slide or photo, 3 for a volume."""
+        return self.grid.ndim
+
+    @property
+    def pixel_size(self) -> tuple[float, ...]:
+        """Millimetres along x, y[, z] at full resolution."""
+        return tuple(self.grid.spacing.tolist())
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the values."""
+        return self._pyramid[0].dtype
+
+    @cached_property
+    def levels(self) -> list[xr.DataArray]:
+        """The pyramid, finest first: lazy `([c,] [z,] y, x)` arrays with coordinates in mm.
+
+        On an oblique grid the coordinates count along the array's axes; `attrs["affine"]` always
+        maps `x, y[, z]` indices to the image's space.
+        """
+        leading = {} if self.channels is None else {"c": self.channels}
+        return [
+            pixels.to_xarray(leading, "image").assign_attrs(affine=pixels.grid.affine.tolist())
+            for pixels in self._pyramid
+        ]
+
+    def _level_for(self, spacing: float) -> Pixels:
+        """The coarsest level that loses nothing when sampled every `spacing` mm."""
+        finest = self.grid.spacing
+        return next(
+            pixels
+            for pixels in reversed(self._pyramid)
+            if (pixels.grid.spacing <= np.maximum(spacing, finest) * 1.001).all()
+        )
+
+    def _with_pyramid(self, pyramid: Sequence[Pixels]) -> Image:
+        return Image(pyramid, name=self.name, kind=self.kind, channels=self.channels)
+
+    def _named(self, name: str) -> Image:
+        renamed = copy.copy(self)
+        renamed.name = name
+        return renamed
+
+    def __repr__(self) -> str:
+        channels = f", {len(self.channels)} channels" if self.channels else ""
+        where = repr(self.grid)[len("<Grid ") : -1]
+        return f"<Image {self.name}: {where}, {self.dtype}{channels}, {len(self._pyramid)} levels>"
+
+
+class ArrayPixels(Pixels):
+    """Pixels held by anything that slices like a NumPy array."""
+
+    def __init__(self, array: Any, grid: Grid) -> None:
+        self._array = array
+        super().__init__(grid, array.shape[0] if array.ndim > grid.ndim else 1, array.dtype)
+
+    def read(self, window: Window) -> Array:
+        values = self._array[(..., *window)]
+        if hasattr(values, "compute"):  # we may be inside a task, which must not start a graph
+            values = values.compute(scheduler="synchronous")
+        return np.asarray(values).reshape(self.channels, *values.shape[-self.grid.ndim :])

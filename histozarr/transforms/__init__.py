@@ -1,0 +1,18 @@
+"""Maps of points from one physical space to another."""
+
+from histozarr.transforms._base import Chain, Linear, Transform
+from histozarr.transforms._fields import DisplacementField, RadialField
+from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+
+__all__ = [
+    "Affine",
+    "Chain",
+    "DisplacementField",
+    "Embedding",
+    "Linear",
+    "RadialField",
+    "Rotation",
+    "Scale",
+    "Transform",
+    "Translation",
+]

@@ -1,0 +1,177 @@
+"""Deformations: `x + u(x)`. A 2D field with three components also bends the plane into 3D."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from histozarr._errors import InputError
+from histozarr.grids._grid import Array, Grid, frozen
+from histozarr.grids._interpolation import interpolate
+from histozarr.transforms._base import Transform
+
+_POINTS_AT_ONCE = 16384
+
+
+class _Field(Transform):
+    def _set_dimensions(self, source_ndim: int, target_ndim: int) -> None:
+        if (source_ndim, target_ndim) not in ((2, 2), (2, 3), (3, 3)):
+            raise InputError(f"A {source_ndim}D field cannot have {target_ndim} components.")
+        self.source_ndim, self.target_ndim = source_ndim, target_ndim
+
+    def _displaced(self, points: Array, displacements: Array) -> Array:
+        """Add points to their `(components, N)` displacements, in place."""
+        displacements[: self.source_ndim] += points.T
+        return displacements.T
+
+    def _rough_inverse(self, points: Array) -> Array:
+        flat = points[:, : self.source_ndim]
+        return 2 * flat - self._map(flat)[:, : self.source_ndim]
+
+
+class DisplacementField(_Field):
+    """A displacement in mm at each point of `grid`, linear in between and constant beyond.
+
+    `vectors` is `(components, [z,] y, x)`, with the components in `x, y[, z]` order.
+    """
+
+    _stored_as = "displacement"
+
+    def __init__(self, vectors: ArrayLike, grid: Grid) -> None:
+        self._vectors, self._grid = frozen(vectors), grid
+        if self._vectors.shape[1:] != grid.shape:
+            raise InputError(
+                f"Vectors of shape {self._vectors.shape} do not fit a grid of shape {grid.shape}. "
+                "Put the components first."
+            )
+        self._set_dimensions(grid.ndim, len(self._vectors))
+
+    @classmethod
+    def zeros(cls, grid: Grid, components: int | None = None) -> Self:
+        """A field that moves nothing yet."""
+        return cls(np.zeros((components or grid.ndim, *grid.shape)), grid)
+
+    @classmethod
+    def sample(cls, transform: Transform, grid: Grid) -> Self:
+        """The field that equals `transform` at the points of `grid`."""
+        vectors = np.array(transform._map_grid(grid).T)
+        vectors[: grid.ndim] -= grid.points().T
+        return cls(vectors.reshape(-1, *grid.shape), grid)
+
+    @property
+    def vectors(self) -> Array:
+        """The displacements."""
+        return self._vectors
+
+    @property
+    def grid(self) -> Grid:
+        """Where the displacements are given."""
+        return self._grid
+
+    @property
+    def parameters(self) -> Array:
+        return self._vectors.ravel()
+
+    def with_parameters(self, parameters: ArrayLike) -> Self:
+        return type(self)(np.reshape(parameters, self._vectors.shape), self._grid)
+
+    def _map(self, points: Array) -> Array:
+        return self._displaced(points, interpolate(self._vectors, self._grid, points))
+
+    @property
+    def _detail(self) -> float:
+        return float(self._grid.spacing.min())
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"vectors": self._vectors, "grid": self._grid}
+
+
+class RadialField(_Field):
+    """Gaussian bumps: `u(x) = Σ weights[k] · exp(−|x − centres[k]|² / (2 width²))`.
+
+    Its parameters are the rows of `weights`, which is `(K, components)`.
+    """
+
+    _stored_as = "radial"
+
+    def __init__(self, centres: ArrayLike, weights: ArrayLike, width: float) -> None:
+        self._centres, self._weights, self._width = frozen(centres), frozen(weights), float(width)
+        if not (self._centres.ndim == self._weights.ndim == 2 and self._width > 0):
+            raise InputError("A radial field needs (K, d) centres and weights, and a width > 0.")
+        if len(self._centres) != len(self._weights):
+            raise InputError("A radial field needs one row of weights for each centre.")
+        self._set_dimensions(self._centres.shape[1], self._weights.shape[1])
+        # A Gaussian is a product over the axes, and centres on a lattice share those factors.
+        self._lines = [np.unique(axis, return_inverse=True) for axis in self._centres.T]
+
+    @classmethod
+    def zeros(cls, grid: Grid, components: int | None = None) -> Self:
+        """A field that moves nothing yet, with a bump as wide as a step at each point of `grid`."""
+        return cls(grid.points(), np.zeros((grid.size, components or grid.ndim)), grid.spacing.max())
+
+    @property
+    def centres(self) -> Array:
+        """The control points."""
+        return self._centres
+
+    @property
+    def weights(self) -> Array:
+        """Each bump's displacement at its own centre."""
+        return self._weights
+
+    @property
+    def width(self) -> float:
+        """The Gaussians' standard deviation."""
+        return self._width
+
+    @property
+    def parameters(self) -> Array:
+        return self._weights.ravel()
+
+    def with_parameters(self, parameters: ArrayLike) -> Self:
+        changed = copy.copy(self)
+        changed._weights = frozen(np.reshape(parameters, self._weights.shape))
+        return changed
+
+    def _factors(self, axis: int, positions: Array) -> Array:
+        """The distinct 1D Gaussians of an axis at `positions`, `(N, lines)`."""
+        return np.exp(-0.5 * ((positions[:, None] - self._lines[axis][0]) / self._width) ** 2)
+
+    def _basis(self, points: Array) -> Array:
+        """Every bump's height at every point, `(N, K)`."""
+        factors = (self._factors(k, points[:, k])[:, of] for k, (_, of) in enumerate(self._lines))
+        return math.prod(factors)  # type: ignore[return-value]
+
+    def _map(self, points: Array) -> Array:
+        displacements = np.empty((self.target_ndim, len(points)))
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            displacements[:, part] = (self._basis(points[part]) @ self._weights).T
+        return self._displaced(points, displacements)
+
+    def _is_separable_on(self, grid: Grid) -> bool:
+        lattice = math.prod(len(lines) for lines, _ in self._lines)
+        return grid.ndim == 2 and grid.is_axis_aligned and lattice <= 4 * len(self._centres)
+
+    def _map_grid(self, grid: Grid) -> Array:
+        if not self._is_separable_on(grid):
+            return self._map(grid.points())
+        x, y = grid.axes()
+        across, down = self._factors(0, x), self._factors(1, y)
+        lattice = np.zeros((down.shape[1], across.shape[1], self.target_ndim))
+        np.add.at(lattice, (self._lines[1][1], self._lines[0][1]), self._weights)
+        mapped = down @ np.moveaxis(lattice, -1, 0) @ across.T
+        mapped[0] += x
+        mapped[1] += y[:, None]
+        return mapped.reshape(self.target_ndim, -1).T
+
+    @property
+    def _detail(self) -> float:
+        return self._width / 8
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"centres": self._centres, "weights": self._weights, "width": self._width}
