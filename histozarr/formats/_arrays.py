@@ -1,0 +1,99 @@
+"""Sharded Zarr arrays with named axes, written and read a window at a time."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, ZstdCodec
+
+from histozarr.formats._files import reading
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels
+
+_CHUNKS_PER_SHARD_SIDE = 4
+_MAX_SHARD_BYTES = 2**25
+
+
+def shard_shape(grid: Grid, channels: int, dtype: np.dtype[Any]) -> tuple[int, ...]:
+    """The spatial size of a shard. It holds every channel, so that one task writes it whole."""
+    side = 2048 if grid.ndim == 2 else 256
+    while side > 16 and side**grid.ndim * channels * dtype.itemsize > _MAX_SHARD_BYTES:
+        side //= 2
+    chunk = side // _CHUNKS_PER_SHARD_SIDE
+    return tuple(n if n < chunk else min(side, -(-n // chunk) * chunk) for n in grid.shape)
+
+
+def create_pixel_array(
+    group: zarr.Group,
+    name: str,
+    like: Pixels,
+    leading: Mapping[str, int],
+    fill: float = 0,
+    attributes: Mapping[str, Any] | None = None,
+) -> zarr.Array:
+    """An empty array for the values of `like`, with its channels along the `leading` axes."""
+    shard = shard_shape(like.grid, like.channels, like.dtype)
+    largest = shard_shape(Grid.regular([2**20] * like.grid.ndim, 1), like.channels, like.dtype)
+    chunk = np.minimum(shard, largest[0] // _CHUNKS_PER_SHARD_SIDE).tolist()
+    wide = like.dtype.itemsize > 1  # shuffling bytes halves the size of such values
+    return group.create_array(
+        name,
+        shape=(*leading.values(), *like.grid.shape),
+        dtype=like.dtype,
+        chunks=(*leading.values(), *chunk),
+        shards=(*leading.values(), *shard),
+        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle") if wide else ZstdCodec(level=1),
+        dimension_names=(*leading, *like.grid.dims),
+        fill_value=fill,
+        attributes=dict(attributes or {}),
+    )
+
+
+def write_window(array: zarr.Array, window: Window, values: Array) -> None:
+    """Write `(channels, …)` values. `window` must be whole shards if others write at once."""
+    array[(..., *window)] = values.reshape(*array.shape[: -len(window)], *values.shape[1:])
+
+
+def write_small(group: zarr.Group, name: str, values: Any, dims: Sequence[str], **attributes: Any) -> None:
+    """Write an in-memory array as a single chunk."""
+    values = np.asarray(values)
+    dtype = str if values.dtype.kind == "U" else values.dtype
+    array = group.create_array(
+        name,
+        shape=values.shape,
+        chunks=tuple(max(n, 1) for n in values.shape),
+        dtype=dtype,
+        dimension_names=tuple(dims) or None,
+        attributes=attributes,
+    )
+    array[...] = values
+
+
+def write_axes(group: zarr.Group, grid: Grid) -> None:
+    """Write the coordinate arrays that let xarray open a group with its millimetres."""
+    for dim, axis in zip("xyz", grid.axes(), strict=False):
+        write_small(group, dim, axis, [dim], units="mm")
+
+
+class StoredPixels(Pixels):
+    """An array in a store. `store_id` tells it from an earlier store at the same place."""
+
+    def __init__(self, location: str, store_id: str, grid: Grid, channels: int, dtype: Any) -> None:
+        super().__init__(grid, channels, dtype, f"{store_id}-{location.rsplit('/', 2)[1]}-{hash(grid)}")
+        self._location, self._store_id = location, store_id
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return shard_shape(self.grid, self.channels, self.dtype)
+
+    def read(self, window: Window) -> Array:
+        with reading(self._location, "a Zarr array"):
+            values = _open_array(self._location, self._store_id)[(..., *window)]
+        return np.reshape(values, (self.channels, *values.shape[-self.grid.ndim :]))
+
+
+@functools.lru_cache(maxsize=256)
+def _open_array(location: str, store_id: str) -> zarr.Array:
+    return zarr.open_array(location, mode="r", zarr_format=3)

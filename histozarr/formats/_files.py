@@ -1,0 +1,81 @@
+"""Users' files: telling that they changed, and saying why they cannot be read."""
+
+import contextlib
+import errno
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from histozarr._errors import InputError
+
+MAX_PIXELS = 10**12
+
+# Cameras and editors write 72 to 350 dpi whatever they were pointed at.
+_LOWEST_SCANNER_DPI = 400
+
+
+def fingerprint(path: Path) -> str:
+    """Changes when the file, or the store, is written again."""
+    status = (path / "zarr.json" if path.is_dir() else path).stat()
+    return f"{status.st_size}-{status.st_mtime_ns}"
+
+
+def token_of(path: Path, *settings: object) -> str:
+    """Names the pixels read from `path` with these settings."""
+    return hashlib.sha256(repr((str(path), fingerprint(path), settings)).encode()).hexdigest()[:32]
+
+
+def check_readable(path: Path) -> None:
+    """Refuse what is plainly not a data file."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder. Name a file in it.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: does not exist. Check the path.") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+    if not start:
+        raise InputError(f"{path}: is empty. Copy or export it again.")
+    if start.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path}: is a Git LFS pointer, not the data. Run `git lfs pull`.")
+
+
+def check_size(path: Path, shape: Sequence[int], limit: int = MAX_PIXELS) -> None:
+    """Refuse a header that claims no pixels, or more than any real file has."""
+    if min(shape) < 1 or math.prod(shape) > limit:
+        raise InputError(
+            f"{path}: its header claims {' × '.join(map(str, shape))} values; the limit for this "
+            f"format is {limit:.0e}. The file is probably damaged."
+        )
+
+
+@contextlib.contextmanager
+def reading(path: Path | str, format_name: str) -> Iterator[None]:
+    """Report whatever a reader raises as a fault of the file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise
+        raise InputError(
+            f"{path}: cannot be read as {format_name} ({error or type(error).__name__}). "
+            "If it is truncated or damaged, copy or export it again."
+        ) from error
+
+
+def from_scanner(pixel_size: Sequence[float]) -> bool:
+    """Whether a resolution tag, in mm a pixel, is too fine to be a default."""
+    return all(0 < size <= 25.4 / _LOWEST_SCANNER_DPI * 1.001 for size in pixel_size)
+
+
+def missing_pixel_size(path: Path, tagged: float | None = None) -> InputError:
+    """The request for a pixel size. `tagged` is one in the file that was not believed."""
+    cause = "records no pixel size"
+    if tagged:
+        cause = f"is tagged {25.4 / tagged:.0f} dpi, which is a camera's or a program's default"
+    return InputError(f"{path}: {cause}. Give `pixel_size` (--pixel-size), such as '50 um'.")

@@ -1,0 +1,200 @@
+"""Slides and other TIFFs. tiffslide finds the pyramid; tiles are decoded straight from the file."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import tiffslide
+
+from histozarr._errors import InputError
+from histozarr._units import parse_length
+from histozarr.formats._files import (
+    check_size,
+    fingerprint,
+    from_scanner,
+    missing_pixel_size,
+    reading,
+    token_of,
+)
+from histozarr.formats._photos import open_photo
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels
+from histozarr.images._image import RGB, Image
+
+_PHOTOMETRIC = tifffile.PHOTOMETRIC
+_JPEG = tifffile.COMPRESSION.JPEG
+
+
+def open_slide(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool) -> Image:
+    """Read a slide's header. Its label, its macro image and its free text are left behind."""
+    with reading(path, "a slide"):
+        slide = _Slide.at(path, fingerprint(path))
+        pixel_size = pixel_size or slide.pixel_size()
+        if slide.needs_viewer:
+            return open_photo(path, pixel_size, as_labels)
+        base = Grid.regular(slide.shapes[0], pixel_size)
+        check_size(path, base.shape)
+        slide.check_whole()
+        names = slide.channel_names()
+    shapes = slide.shapes[:1] if as_labels else slide.shapes  # a scanner's levels are averages
+    levels = [
+        SlidePixels(path, level, _level_grid(base, shape), len(names or [0]), slide.series.dtype)
+        for level, shape in enumerate(shapes)
+    ]
+    return Image(levels, name=path.name, channels=names)
+
+
+def _level_grid(base: Grid, shape: tuple[int, ...]) -> Grid:
+    factors = np.divide(base.shape, shape)
+    # Scanners reduce by a whole number and round the size; the sizes' ratio would drift from it.
+    for whole in (2 ** np.round(np.log2(factors.max())), np.round(factors.max())):
+        if (np.abs(np.divide(base.shape, whole) - shape) <= 1).all():
+            factors = np.full(2, whole)
+            break
+    return Grid(shape, base.rescaled(factors[::-1]).affine)
+
+
+class _Slide:
+    """An open file's structure."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.file = tifffile.TiffFile(path)
+        try:
+            self.reader = tiffslide.TiffSlide(path)
+            self.properties = self.reader.properties
+        except (ValueError, NotImplementedError, RuntimeError):  # it reads only brightfield layouts
+            self.properties = {}
+        self.series = self.file.series[self.properties.get("tiffslide.series-index", 0)]
+        self.is_composed = bool(self.properties.get("tiffslide.series-composition"))
+        self.pages = [list(level.pages) for level in self.series.levels]
+        self.first = self.series.keyframe
+        self.shapes = [(p[0].keyframe.imagelength, p[0].keyframe.imagewidth) for p in self.pages]
+        if self.is_composed:
+            self.shapes = [size[::-1] for size in self.reader.level_dimensions]
+        self.is_rgb = self.first.photometric in (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR)
+        self.decoders = [pages[0].keyframe.decode for pages in self.pages]
+        self.file.close()
+
+    @staticmethod
+    @functools.lru_cache(maxsize=8)
+    def at(path: Path, fingerprint: str) -> "_Slide":
+        return _Slide(path)
+
+    @property
+    def needs_viewer(self) -> bool:
+        """Whether the stored values are not the colours: a palette, inks, alpha or a turn."""
+        page = self.first
+        if page.is_tiled or len(self.pages[0]) > 1:
+            return False
+        plain = page.photometric in (_PHOTOMETRIC.MINISBLACK, _PHOTOMETRIC.RGB)
+        alpha = tifffile.EXTRASAMPLE.UNASSALPHA in page.extrasamples and page.dtype == np.uint8
+        turned = page.tags.valueof("Orientation", 1) != 1
+        return alpha or turned or not (plain or page.compression == _JPEG)
+
+    def pixel_size(self) -> tuple[float, ...]:
+        if self.file.is_ome and (pixels := self._ome_pixels()).get("PhysicalSizeX"):
+            sizes = [f"PhysicalSize{a}" if f"PhysicalSize{a}" in pixels else "PhysicalSizeX" for a in "XY"]
+            return tuple(parse_length(f"{pixels[s]} {pixels.get(f'{s}Unit', 'um')}") for s in sizes)
+        unit = str((self.file.imagej_metadata or {}).get("unit", "inch")).replace("\\u00B5", "u")
+        if unit not in ("inch", "pixel", "pixels"):
+            return tuple(parse_length(f"{1 / pixels} {unit}") for pixels in self.first.resolution)
+        microns = [self.properties.get(f"tiffslide.mpp-{axis}") for axis in "xy"]
+        if not all(microns):
+            if self.first.resolutionunit == tifffile.RESUNIT.NONE or self.first.resolution == (1, 1):
+                raise missing_pixel_size(self.path)
+            microns = [1 / r for r in self.first.get_resolution(tifffile.RESUNIT.MICROMETER)]
+        size = tuple(float(f"{float(m) / 1000:.12g}") for m in microns)
+        from_camera = "ExposureTime" in (self.first.tags.valueof("ExifTag") or {})
+        if "aperio.MPP" not in self.properties and (from_camera or not from_scanner(size)):
+            raise missing_pixel_size(self.path, size[0])
+        return size
+
+    def channel_names(self) -> list[str] | tuple[str, ...] | None:
+        if self.is_rgb and len(self.pages[0]) == 1:
+            return RGB
+        if self.is_rgb or set(self.series.axes) & set("ZT"):
+            raise InputError(
+                f"{self.path}: holds {len(self.pages[0])} planes (axes {self.series.axes}), and a "
+                "slide is one. Export the plane you want, or a projection."
+            )
+        count = len(self.pages[0]) * self.first.samplesperpixel
+        named: Any = (self.file.imagej_metadata or {}).get("Labels", [])
+        if self.file.is_ome:
+            named = [channel.get("Name") for channel in _listed(self._ome_pixels().get("Channel"))]
+        if len(set(named) - {None}) == count > 1:
+            return [str(name) for name in named]
+        return [str(c) for c in range(count)] if count > 1 else None
+
+    def check_whole(self) -> None:
+        size = self.path.stat().st_size
+        for page in itertools.chain(*self.pages):
+            if np.add(page.dataoffsets, page.databytecounts).max() > size:
+                raise InputError(f"{self.path}: is truncated. Copy or export it again.")
+
+    def _ome_pixels(self) -> dict[str, Any]:
+        return dict(_listed(tifffile.xml2dict(self.file.ome_metadata)["OME"]["Image"])[0]["Pixels"])
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value] if value else []
+
+
+class SlidePixels(Pixels):
+    """One of the scanner's levels. An open slide cannot be pickled, so each process opens it."""
+
+    def __init__(self, path: Path, level: int, grid: Grid, channels: int, dtype: Any) -> None:
+        super().__init__(grid, channels, dtype, token_of(path, level, grid._record()))
+        self._path, self._level, self._fingerprint = path, level, fingerprint(path)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return (2048, 2048)
+
+    @property
+    def _slide(self) -> _Slide:
+        return _Slide.at(self._path, self._fingerprint)
+
+    def read(self, window: Window) -> Array:
+        rows, columns = window
+        height, width = rows.stop - rows.start, columns.stop - columns.start
+        with reading(self._path, "a slide"):
+            slide = self._slide
+            if slide.is_composed:
+                scale = slide.reader.level_downsamples[self._level]
+                corner = (int(np.ceil(columns.start * scale)), int(np.ceil(rows.start * scale)))
+                region = slide.reader.read_region(corner, self._level, (width, height), as_array=True)
+                return np.ascontiguousarray(np.moveaxis(region, -1, 0)[: self.channels])
+            # A scanner leaves out tiles of bare glass.
+            blank = np.iinfo(self.dtype).max if slide.is_rgb and self.dtype.kind == "u" else 0
+            out = np.full((self.channels, height, width), blank, self.dtype)
+            for channel, top, left, tile in self._tiles(slide, window):
+                top, left = top - rows.start, left - columns.start
+                tile = tile[max(-top, 0) : height - top, max(-left, 0) : width - left]
+                top, left = max(top, 0), max(left, 0)
+                for c in range(channel, min(channel + tile.shape[2], self.channels)):
+                    out[c, top : top + tile.shape[0], left : left + tile.shape[1]] = tile[..., c - channel]
+        return out
+
+    def _tiles(self, slide: _Slide, window: Window) -> Iterator[tuple[int, int, int, Array]]:
+        """First channel, top, left and `(y, x, samples)` values of each tile or strip in reach."""
+        pages, decode = slide.pages[self._level], slide.decoders[self._level]
+        key = pages[0].keyframe
+        sides = (key.tilelength, key.tilewidth) if key.is_tiled else (key.rowsperstrip, key.imagewidth)
+        down, across = (-(-n // side) for n, side in zip(self.grid.shape, sides, strict=True))
+        reach = [range(w.start // s, (w.stop - 1) // s + 1) for w, s in zip(window, sides, strict=True)]
+        planes = key.shaped[0]
+        with self._path.open("rb") as file:
+            for (number, page), plane, row, column in itertools.product(
+                enumerate(pages), range(planes), *reach
+            ):
+                index = (plane * down + row) * across + column
+                if page.databytecounts[index] and page.dataoffsets[index]:
+                    file.seek(page.dataoffsets[index])
+                    data = file.read(page.databytecounts[index])
+                    tile = decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0]
+                    yield number * key.samplesperpixel + plane, row * sides[0], column * sides[1], tile[0]

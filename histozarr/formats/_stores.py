@@ -1,0 +1,195 @@
+"""What all stores share: a location, a format version, and appearing whole or not at all."""
+
+import contextlib
+import json
+import os
+import posixpath
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import fsspec
+
+from histozarr._errors import InputError
+from histozarr._version import __version__
+
+FORMAT_VERSION = 1
+STAGING_SUFFIX = ".partial"
+
+Location: TypeAlias = str | os.PathLike[str]
+
+
+def is_url(location: Location) -> bool:
+    """Whether fsspec, rather than the operating system, resolves `location`."""
+    return "://" in str(location) and not str(location).startswith("file://")
+
+
+def absolute(location: Location) -> str:
+    """`location` in a form that means the same in every process."""
+    if is_url(location):
+        return str(location).rstrip("/")
+    return Path(os.path.abspath(Path(str(location).removeprefix("file://")).expanduser())).as_posix()
+
+
+def join(location: str, relative: str) -> str:
+    """`relative`, resolved from the folder `location`."""
+    scheme, separator, path = location.rpartition("://")
+    return scheme + separator + posixpath.normpath(posixpath.join(path, relative))
+
+
+def filesystem(location: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system that holds `location`, and the path within it."""
+    if not is_url(location):
+        return fsspec.filesystem("file"), location
+    try:
+        # Other processes write here too, so a remembered listing would be wrong.
+        return fsspec.url_to_fs(location, use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{location}: cannot be reached: {error}") from error
+
+
+def read_attributes(location: str) -> dict[str, Any]:
+    """A Zarr group's attributes, or none if there is no whole group at `location`."""
+    fs, path = filesystem(location)
+    try:
+        return dict(json.loads(fs.cat_file(f"{path}/zarr.json"))["attributes"])
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def read_record(location: str, kind: str) -> dict[str, Any]:
+    """Our own attributes of a store, which must be of this `kind` and of a known format."""
+    record = read_attributes(location).get("histozarr")
+    if not isinstance(record, dict):
+        fs, path = filesystem(location)
+        cause = "is not a whole histozarr store" if fs.exists(path) else "does not exist"
+        raise InputError(f"{location}: {cause}. Check the path, or write it again.")
+    if record.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{location}: has format version {record['format_version']}, and this histozarr "
+            f"reads up to {FORMAT_VERSION}. Upgrade histozarr."
+        )
+    if record.get("kind") != kind:
+        found = record.get("kind")
+        raise InputError(f"{location}: is a store of kind {found}, not {kind}. Use open_{found}.")
+    return record
+
+
+def begin_store(destination: str, token: str | None = None) -> str:
+    """Make an empty hidden folder beside `destination`, in which to write its content."""
+    fs, path = filesystem(destination)
+    taken = fs.isfile(path) or (fs.isdir(path) and fs.ls(path))
+    # Without renaming, a killed copy leaves objects behind, and its marker to say they are ours.
+    unfinished = fs.exists(f"{path}/{STAGING_SUFFIX}")
+    if taken and not unfinished and "histozarr" not in read_attributes(destination):
+        raise InputError(f"{destination}: exists and is not a histozarr store. Use another name.")
+    staging = staging_folder(destination, token or uuid.uuid4().hex)
+    remove(staging)
+    if not is_url(staging):
+        Path(staging).mkdir(parents=True)
+    return staging
+
+
+def staging_folder(destination: str, token: str) -> str:
+    """Where the writers that share `token` assemble `destination`."""
+    folder, _, name = destination.rpartition("/")
+    return f"{folder}/.{name}.{token[:12]}{STAGING_SUFFIX}"
+
+
+def finish_store(
+    staging: str,
+    destination: str,
+    kind: str,
+    record: Mapping[str, Any],
+    attributes: Mapping[str, Any] | None = None,
+) -> None:
+    """Write the root's metadata, which is what makes a store open, and move it into place."""
+    own = {"format_version": FORMAT_VERSION, "kind": kind, "version": __version__}
+    own |= {"id": uuid.uuid4().hex, **record}
+    fs, source = filesystem(staging)
+    target = filesystem(destination)[1]
+    root: dict[str, Any] = {"zarr_format": 3, "node_type": "group"}
+    if fs.exists(f"{source}/zarr.json"):
+        root = json.loads(fs.cat_file(f"{source}/zarr.json"))
+    root["attributes"] = {**root.get("attributes", {}), **(attributes or {}), "histozarr": own}
+    metadata = json.dumps(root, indent=1, allow_nan=False).encode()
+    if is_url(destination):
+        _copy_into_place(fs, source, target, metadata)
+        remove(staging)
+        return
+    Path(source, "zarr.json").write_bytes(metadata)
+    replaced = _set_aside(target)
+    os.rename(source, target)
+    remove(replaced)
+
+
+@contextlib.contextmanager
+def staged(destination: str, token: str | None = None) -> Iterator[str]:
+    """`begin_store`, clearing up after any failure."""
+    staging = begin_store(destination, token)
+    try:
+        yield staging
+    finally:
+        remove(staging)
+
+
+def discard_store(location: str) -> None:
+    """Remove one of our stores, so that it never opens with parts missing."""
+    if "histozarr" not in read_attributes(location):
+        return
+    if is_url(location):
+        _invalidate(*filesystem(location))
+        remove(location)
+    else:
+        remove(_set_aside(location))
+
+
+def write_file(location: str, content: bytes) -> None:
+    """Replace a single file in one step."""
+    fs, path = filesystem(location)
+    if is_url(location):
+        fs.pipe_file(path, content)
+        return
+    staging = Path(staging_folder(location, uuid.uuid4().hex))
+    try:
+        staging.parent.mkdir(parents=True, exist_ok=True)
+        staging.write_bytes(content)
+        staging.replace(path)
+    finally:
+        staging.unlink(missing_ok=True)
+
+
+def remove(location: str) -> None:
+    """Delete a file or folder, if it is there."""
+    fs, path = filesystem(location)
+    if fs.exists(path):
+        fs.rm(path, recursive=True)
+
+
+def _set_aside(path: str) -> str:
+    aside = staging_folder(path, uuid.uuid4().hex)
+    if os.path.exists(path):
+        os.rename(path, aside)
+        Path(aside, "zarr.json").unlink(missing_ok=True)
+    return aside
+
+
+def _invalidate(fs: fsspec.AbstractFileSystem, path: str) -> None:
+    fs.pipe_file(f"{path}/{STAGING_SUFFIX}", b"")
+    for name in sorted((n for n in fs.find(path) if n.endswith("/zarr.json")), key=len):
+        fs.rm_file(name)
+
+
+def _copy_into_place(fs: fsspec.AbstractFileSystem, source: str, target: str, root: bytes) -> None:
+    """Object stores cannot rename: copy chunks first, then metadata, and the root's last."""
+    _invalidate(fs, target)
+    if old := [name for name in fs.find(target) if not name.endswith(STAGING_SUFFIX)]:
+        fs.rm(old)
+    names = [name for name in fs.find(source) if name != f"{source}/zarr.json"]
+    for is_metadata in (False, True):
+        batch = [name for name in names if name.endswith("/zarr.json") == is_metadata]
+        if batch:
+            fs.copy(batch, [target + name.removeprefix(source) for name in batch])
+    fs.pipe_file(f"{target}/zarr.json", root)
+    fs.rm_file(f"{target}/{STAGING_SUFFIX}")

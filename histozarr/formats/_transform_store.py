@@ -1,0 +1,143 @@
+"""Transforms as Zarr: their exact parameters, and an OME-Zarr 0.6 `coordinates` array."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+
+from histozarr._errors import InputError
+from histozarr.formats._arrays import write_axes, write_small
+from histozarr.formats._files import reading
+from histozarr.formats._image_store import scale_and_translation, space_axes
+from histozarr.formats._stores import Location, absolute, finish_store, read_record, staged
+from histozarr.grids._grid import Grid
+from histozarr.images._image import Image
+from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._coordinates import Coordinates
+from histozarr.transforms._fields import DisplacementField, RadialField
+from histozarr.transforms._inverse import Inverse
+from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+
+_TYPES = (Affine, Chain, DisplacementField, Embedding, Inverse, RadialField, Rotation, Scale, Translation)
+_BY_NAME: dict[str, Any] = {kind._stored_as: kind for kind in _TYPES}
+_MAP_SIDE = {2: 512, 3: 64}
+
+
+def save_transform(transform: Transform, destination: Location, like: Image | Grid | None = None) -> None:
+    """Save a transform, to be opened with `open_transform`.
+
+    `like`, an image or grid in the source space, sets where the store's coordinate array lies.
+    Without it, the array spans the transform's own field, or else the unit square or cube.
+    """
+    grid = like.grid if isinstance(like, Image) else like
+    record = {"source_grid": grid._record()} if grid else {}
+    write_transform_store(absolute(destination), transform, grid or _own_extent(transform), record)
+
+
+def open_transform(location: Location) -> Transform:
+    """Open a saved transform or fit. It maps points of the source to points of the target."""
+    location = absolute(location)
+    return decode(read_record(location, "transform")["transform"], location)
+
+
+def write_transform_store(
+    destination: str,
+    transform: Transform,
+    source_grid: Grid,
+    record: Mapping[str, Any],
+    files: Mapping[str, bytes] | None = None,
+) -> None:
+    """Write a store. `record` may hold further transforms, grids and arrays, for `decode`."""
+    with staged(destination) as staging:
+        root = zarr.create_group(staging)
+        encoded = _encode({"transform": transform, **record}, root, itertools.count(), {})
+        scene = _write_coordinates(root, transform, source_grid)
+        for name, content in (files or {}).items():
+            write_small(root, name, np.frombuffer(content, np.uint8), [])
+        finish_store(staging, destination, "transform", encoded, {"ome": scene})
+
+
+def decode(value: Any, location: str) -> Any:
+    """Part of a store's record, with its transforms, grids and arrays built again."""
+    if isinstance(value, list):
+        return [decode(item, location) for item in value]
+    if not isinstance(value, dict):
+        return value
+    parts = {key: decode(item, location) for key, item in value.items()}
+    name = parts.pop("type", None)
+    if name is None:
+        return parts
+    if name == "array":
+        with reading(location, "a transform"):
+            return zarr.open_array(f"{location}/{parts['path']}", mode="r")[...]
+    if name != "grid" and name not in _BY_NAME:
+        raise InputError(f"{location}: holds a transform of type {name!r}. Upgrade histozarr.")
+    return (Grid if name == "grid" else _BY_NAME[name])(**parts)
+
+
+def _encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[int, Any]) -> Any:
+    if isinstance(value, Transform):
+        value = {**value._arguments(), "type": value._stored_as}
+    elif isinstance(value, Grid):
+        return {"type": "grid", **value._record()}
+    if isinstance(value, Mapping):
+        return {key: _encode(item, root, numbers, written) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item, root, numbers, written) for item in value]
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.size <= 16:
+        return value.tolist()  # JSON keeps every digit of a float64
+    if id(value) not in written:  # the steps of a fit share their fields
+        written[id(value)] = {"type": "array", "path": f"parameters/{next(numbers)}"}
+        write_small(root, written[id(value)]["path"], value, [])
+    return written[id(value)]
+
+
+def _own_extent(transform: Transform) -> Grid:
+    links = list(Chain([transform]))
+    for place, link in enumerate(links):
+        if isinstance(link, DisplacementField | RadialField):
+            points = link.centres if isinstance(link, RadialField) else np.array(link.grid.bounds())
+            for earlier in reversed(links[:place]):
+                points = earlier._rough_inverse(points)
+            side = max(float(np.ptp(points, axis=0).max()), link._detail)
+            return Grid.covering(points.min(axis=0), points.max(axis=0), side / 63)
+    return Grid.regular((2,) * transform.source_ndim, 1.0)
+
+
+def _write_coordinates(root: zarr.Group, transform: Transform, source: Grid) -> dict[str, Any]:
+    """Write the mapped points of a moderate grid over `source`; returns the scene that names it."""
+    low, high = source.bounds()
+    spacing = max(source.spacing.min(), (high - low).max() / (_MAP_SIDE[source.ndim] - 1))
+    grid = Grid.regular(Grid.covering(low, high, spacing).shape, spacing, low)
+    group = root.create_group("coordinates/s0")
+    values = Coordinates(transform, grid).read_all()[::-1].astype(np.float32)
+    write_small(group, "image", values, ["c", *grid.dims])
+    write_axes(group, grid)
+    placement = {
+        "type": "sequence",
+        "input": {"path": "s0/image"},
+        "output": {"name": "physical"},
+        "transformations": scale_and_translation(grid, grid, leading=1),
+    }
+    axes = [{"name": "c", "type": "coordinate", "discrete": True}, *space_axes(grid)]
+    multiscale = {
+        "name": "coordinates",
+        "coordinateSystems": [{"name": "physical", "axes": axes}],
+        "datasets": [{"path": "s0/image", "coordinateTransformations": [placement]}],
+    }
+    root["coordinates"].attrs["ome"] = {"version": "0.6", "multiscales": [multiscale]}
+    target = Grid.regular((1,) * transform.target_ndim, 1.0)
+    mapping = {
+        "type": "coordinates",
+        "name": "source_to_target",
+        "path": "coordinates",
+        "interpolation": "linear",
+        "input": {"name": "source"},
+        "output": {"name": "target"},
+    }
+    systems = [{"name": n, "axes": space_axes(g)} for n, g in [("source", grid), ("target", target)]]
+    return {"version": "0.6", "scene": {"coordinateSystems": systems, "coordinateTransformations": [mapping]}}

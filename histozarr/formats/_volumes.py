@@ -1,0 +1,93 @@
+"""NIfTI and MGZ volumes, in their world space."""
+
+import functools
+import gzip
+import math
+import shutil
+import tempfile
+import threading
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel
+import numpy as np
+
+from histozarr._errors import InputError, InputWarning
+from histozarr.formats._files import check_size, reading, token_of
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels
+from histozarr.images._image import Image
+
+VOLUME_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
+
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+_inflating = threading.Lock()
+
+
+def open_volume(path: Path) -> Image:
+    """Read a volume's header. Axes past the third become channels."""
+    with reading(path, "an MRI volume"):
+        volume = nibabel.load(path)
+        header, proxy = volume.header, volume.dataobj
+        shape = tuple(int(n) for n in volume.shape)
+        check_size(path, shape)
+        affine, facts = volume.affine.copy(), {}
+        if isinstance(header, nibabel.Nifti1Header):
+            affine = _world_affine(path, header)
+            facts = {key: int(header[key]) for key in ("sform_code", "qform_code", "intent_code")}
+    if proxy.dtype.kind not in "uif":
+        raise InputError(f"{path}: holds {proxy.dtype} values. Save it with real numbers.")
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path}: its header's affine is singular. Mend the sform.")
+    grid = Grid((*shape, 1, 1)[2::-1], affine)
+    pixels = _VolumePixels(path, grid, math.prod(shape[3:]), proxy)
+    channels = [str(c) for c in range(pixels.channels)] if pixels.channels > 1 else None
+    return Image([pixels], name=path.name, channels=channels, facts=facts)
+
+
+def _world_affine(path: Path, header: Any) -> Array:
+    affine = header.get_best_affine()
+    if not header["sform_code"] and not header["qform_code"]:
+        problem = "its qform and sform codes are both 0; using the voxel sizes alone (LAS, centred)"
+        warnings.warn(f"{path}: {problem}.", InputWarning, stacklevel=4)
+    elif header["qform_code"] and not np.allclose(header.get_qform(), affine, atol=0.01):
+        problem = "its qform and sform disagree; using the sform"
+        warnings.warn(f"{path}: {problem}.", InputWarning, stacklevel=4)
+    affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
+    return np.asarray(affine)
+
+
+class _VolumePixels(Pixels):
+    def __init__(self, path: Path, grid: Grid, channels: int, proxy: Any) -> None:
+        self._path, self._offset, self._stored = path, int(proxy.offset), proxy.dtype
+        self._slope, self._intercept = float(proxy.slope), float(proxy.inter)
+        dtype = self._stored.newbyteorder("=")
+        if (self._slope, self._intercept) != (1, 0):
+            dtype = np.result_type(dtype, np.float32)
+        super().__init__(grid, channels, dtype, token_of(path))
+        self._compressed = path.suffix.lower() in (".gz", ".mgz")
+        needed = self._offset + grid.size * channels * self._stored.itemsize
+        # Deflate shrinks by at most 1032 times.
+        if needed > path.stat().st_size * (1032 if self._compressed else 1):
+            raise InputError(f"{path}: is truncated: its header needs {needed:,} bytes. Copy it again.")
+
+    def read(self, window: Window) -> Array:
+        shape = (self.channels, *self.grid.shape)
+        with reading(self._path, "an MRI volume"), _inflating:
+            file = _inflated(self._path, self.token) if self._compressed else self._path
+            stored = np.memmap(file, self._stored, "r", self._offset, shape)
+        values = np.array(stored[(slice(None), *window)], self.dtype)
+        if (self._slope, self._intercept) != (1, 0):
+            values = values * self._slope + self._intercept
+        return values
+
+
+@functools.lru_cache(maxsize=16)
+def _inflated(path: Path, token: str) -> IO[bytes]:
+    """The file decompressed, once, into a nameless temporary one: gzip cannot seek."""
+    file = tempfile.TemporaryFile()  # noqa: SIM115  (closed when it leaves the cache)
+    with gzip.open(path) as compressed:
+        shutil.copyfileobj(compressed, file, 2**22)
+    file.flush()
+    return file

@@ -1,0 +1,102 @@
+"""The result of a registration, in memory and as a store."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from histozarr._errors import InputError
+from histozarr.formats._stores import Location, absolute, read_record
+from histozarr.formats._transform_store import decode, write_transform_store
+from histozarr.grids._grid import Grid
+from histozarr.registration._evidence import Verdict
+from histozarr.registration._schedule import Step
+from histozarr.transforms._base import Transform
+
+
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class Fit:
+    """A transform, and how far to trust it.
+
+    Attributes:
+        transform: maps points of the source to points of the target.
+        verdict: `good`, `check` or `failed`.
+        reasons: why it is not good, each with a mend.
+        evidence: the measurements behind the verdict.
+        steps: the `name`, `transform` and `cost` after each step, from the start to the last.
+        mirrored: whether the source shows the other face than the usual one, or than the target.
+        plane: for a slice in a volume, the plane that it lies nearest to.
+        preset: the preset's name.
+        settings: the preset, with its overrides, as plain data.
+    """
+
+    transform: Transform
+    verdict: Verdict
+    reasons: list[str]
+    evidence: dict[str, float]
+    steps: list[Step]
+    mirrored: bool
+    plane: str | None
+    preset: str
+    settings: dict[str, Any]
+    _source_grid: Grid
+    _target_grid: Grid
+    _draw: Callable[[], bytes] = field(default=bytes)
+
+    def save(self, destination: Location) -> None:
+        """Write a store that `open_transform` and `open_fit` open."""
+        self._save(absolute(destination), {})
+
+    def save_overlay(self, destination: Location) -> None:
+        """Write a PNG of the source, the target brought onto it, and their edges."""
+        Path(destination).write_bytes(self._repr_png_())
+
+    def _save(self, destination: str, extra: Mapping[str, Any]) -> None:
+        plain = ("verdict", "reasons", "evidence", "mirrored", "plane", "preset", "settings")
+        steps = [
+            {"name": s.name, "transform": s.transform, "cost": s.cost if math.isfinite(s.cost) else None}
+            for s in self.steps
+        ]
+        record = {
+            "fit": {name: getattr(self, name) for name in plain},
+            "steps": steps,
+            "source_grid": self._source_grid,
+            "target_grid": self._target_grid,
+            **extra,
+        }
+        pictures = {"overlay": self._repr_png_()}
+        write_transform_store(destination, self.transform, self._source_grid, record, pictures)
+
+    @functools.cached_property
+    def _overlay(self) -> bytes:
+        return self._draw()
+
+    def _repr_png_(self) -> bytes:
+        return self._overlay
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Drawing holds both images, which should not travel with a result.
+        return {**self.__dict__, "_overlay": self._overlay, "_draw": bytes}
+
+    def __repr__(self) -> str:
+        lines = [f"<Fit {self.preset}: {self.verdict}{', mirrored' if self.mirrored else ''}>"]
+        return "\n".join(lines + [f"  {reason}" for reason in self.reasons])
+
+
+def open_fit(location: Location) -> Fit:
+    """Open a saved fit, with its verdict, steps and overlay."""
+    location = absolute(location)
+    record = read_record(location, "transform")
+    if "fit" not in record:
+        raise InputError(f"{location}: holds a transform without a fit. Use open_transform.")
+    parts = decode({key: record[key] for key in ("transform", "steps", "source_grid", "target_grid")}, location)
+    return Fit(
+        transform=parts["transform"],
+        steps=[Step(s["name"], s["transform"], math.nan if s["cost"] is None else s["cost"]) for s in parts["steps"]],
+        _source_grid=parts["source_grid"],
+        _target_grid=parts["target_grid"],
+        _draw=lambda: decode({"type": "array", "path": "overlay"}, location).tobytes(),
+        **record["fit"],
+    )

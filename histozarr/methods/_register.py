@@ -1,0 +1,134 @@
+"""Register one image to another with a preset."""
+
+import functools
+import os
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from histozarr._errors import InputError
+from histozarr.formats._opening import open_image
+from histozarr.formats._stores import Location
+from histozarr.formats._volumes import VOLUME_SUFFIXES
+from histozarr.grids._grid import Array
+from histozarr.images._image import Image
+from histozarr.methods._fit import Fit
+from histozarr.methods._planes import orientation
+from histozarr.methods._presets import Config, load_settings
+from histozarr.methods._starts import Hints, centred, find_starts
+from histozarr.registration._costs import Cost
+from histozarr.registration._evidence import Verdict, gather_evidence, judge
+from histozarr.registration._greyscale import Greyscale, greyscale_of
+from histozarr.registration._landmarks import Landmarks
+from histozarr.registration._mind import Mind
+from histozarr.registration._schedule import Schedule, Step
+from histozarr.registration._settings import Settings
+from histozarr.report._overlay import overlay
+from histozarr.transforms._base import Transform
+
+Mask: TypeAlias = Image | Array | Location
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def register(
+    source: Image | Location,
+    target: Image | Location,
+    preset: str,
+    *,
+    plane: str | None = None,
+    face: str | None = None,
+    centre: ArrayLike | None = None,
+    source_mask: Mask | None = None,
+    target_mask: Mask | None = None,
+    landmarks: tuple[ArrayLike, ArrayLike] | None = None,
+    initial: Transform | None = None,
+    config: Config | None = None,
+) -> Fit:
+    """Find the transform from points of `source` to points of `target`, and judge it.
+
+    A poor fit is a verdict, not an exception.
+
+    Args:
+        source, target: images, or their paths.
+        preset: the name of a schedule, such as `slab-to-mri`.
+        plane: `coronal`, `sagittal` or `axial`; without it, all three are searched.
+        face: the side that a slice is seen from, such as `anterior`; without it, both are.
+        centre: roughly where the middle of the source's tissue lies, in the target's mm.
+        source_mask, target_mask: non-zero on the tissue to use, in place of the mask that is
+            found. An image, a path, or an array that spans the whole image at any size.
+        landmarks: matching source and target points, in mm. Three or more replace the search.
+        initial: a transform to start from, in place of the search.
+        config: a YAML file or a mapping that overrides the preset's settings.
+    """
+    settings = load_settings(preset, config)
+    source, target = open_image(source), open_image(target)
+    if (source.ndim, target.ndim) != settings.dimensions:
+        raise InputError(
+            f"{preset} takes a {settings.dimensions[0]}D source and a {settings.dimensions[1]}D target, but "
+            f"{source.name} is {source.ndim}D and {target.name} is {target.ndim}D. Check their order."
+        )
+    if landmarks is not None and len(landmarks) != 2:
+        raise InputError("landmarks: must be a pair, (source_points, target_points).")
+    hints = Hints(plane, face, centre, None if landmarks is None else Landmarks(*landmarks), initial)
+    hints.check(source.ndim, target.ndim)
+    grey_source = greyscale_of(source, _open_mask(source_mask, source))
+    grey_target = greyscale_of(target, _open_mask(target_mask, target))
+    # The matrices are small, so threads only slow them; and their number would change the sums.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return fit_pair(grey_source, grey_target, preset, settings, hints)
+
+
+def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints) -> Fit:
+    """`register`, on checked input."""
+    verdict: Verdict
+    blank = [image.name for image in (source, target) if image.width < 6 * image.grid.spacing.min()]
+    if blank:
+        steps = [Step("start", centred(source, target, hints).chain(source.ndim), np.nan)]
+        evidence: dict[str, float] = {}
+        verdict, reasons = "failed", [f"No tissue was found in {blank[0]}. If it has some, give a `mask`."]
+    else:
+        _check_sizes(source, target)
+        costs: list[tuple[Cost, float]] = [(Mind(settings.mind_floor), 1.0)]
+        if hints.landmarks:
+            tolerance = settings.landmark_tolerance.millimetres(source.width)
+            costs.append((hints.landmarks, tolerance**-2))
+        schedule = Schedule(source, target, settings, costs)
+        steps = schedule.run(find_starts(schedule, hints))[0].steps
+        evidence = gather_evidence(schedule, steps[-1].transform)
+        verdict, reasons = judge(evidence, settings.verdict)
+    transform = steps[-1].transform
+    plane, mirrored = orientation(transform.jacobian(source.probes(200)).mean(axis=0))
+    return Fit(
+        transform=transform,
+        verdict=verdict,
+        reasons=reasons,
+        evidence=evidence,
+        steps=steps,
+        mirrored=mirrored,
+        plane=plane,
+        preset=preset,
+        settings=settings.model_dump(mode="json"),
+        _source_grid=source.grid,
+        _target_grid=target.grid,
+        _draw=functools.partial(overlay, source, target, transform),
+    )
+
+
+def _check_sizes(source: Greyscale, target: Greyscale) -> None:
+    if not target.width / 40 < source.width < 3 * target.width:
+        raise InputError(
+            f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} mm "
+            f"in {target.name}. Check their pixel sizes, and the units of those."
+        )
+
+
+def _open_mask(mask: Mask | None, image: Image) -> Image | Array | None:
+    """A picture has no pixel size of its own: as a mask, it spans its image."""
+    if not isinstance(mask, str | os.PathLike):
+        return mask
+    if str(mask).lower().rstrip("/").endswith((*VOLUME_SUFFIXES, ".zarr")):
+        return open_image(mask, kind="labels")
+    return open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0)

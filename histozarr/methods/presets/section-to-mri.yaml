@@ -1,0 +1,42 @@
+description: A stained section, shrunken and perhaps torn, straight into an MRI volume.
+dimensions: [2, 3]
+search:
+  level: 3%
+  scales: [1.0, 1.15, 1.3]
+  keep: 32
+steps:
+  rigid:
+    model: similarity
+    levels: [3%]
+    keep: [16]
+    iterations: 6
+    tolerance: 0.003
+  affine:
+    model: affine
+    levels: [1.6%]
+    keep: [6]
+    iterations: 8
+    tolerance: 0.002
+  in-plane:
+    model: in-plane
+    levels: [1.6%]
+    iterations: 8
+    control_points: 48
+    diffusion: 0.5
+    bending: 0.005
+  through-plane:
+    model: surface
+    levels: [1.6%, 0.8%, 0.4%]
+    keep: [3, 1]
+    iterations: 15
+    control_points: 48
+    diffusion: 0.5
+    bending: 0.005
+    through_plane_diffusion: 0.5
+    through_plane_bending: 0.1
+  detail:
+    model: dense
+    levels: [0.8%, 0.4%]
+    spacing: 3
+    diffusion: 1
+    through_plane_diffusion: 100

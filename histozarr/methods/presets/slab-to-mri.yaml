@@ -1,0 +1,33 @@
+description: A photo of a brain slab's cut face, into an MRI volume.
+dimensions: [2, 3]
+search:
+  level: 3%
+  keep: 24
+steps:
+  rigid:
+    model: similarity
+    levels: [3%, 1.6%]
+    keep: [10, 4]
+    iterations: 6
+    tolerance: 0.003
+  affine:
+    model: affine
+    levels: [1.6%]
+    iterations: 6
+  in-plane:
+    model: in-plane
+    levels: [1.6%]
+    iterations: 4
+    control_points: 48
+    diffusion: 0.5
+    bending: 0.01
+  through-plane:
+    model: surface
+    levels: [1.6%, 0.8%, 0.4%]
+    keep: [2, 1]
+    iterations: 15
+    control_points: 48
+    diffusion: 0.5
+    bending: 0.01
+    through_plane_diffusion: 0.05
+    through_plane_bending: 0.01

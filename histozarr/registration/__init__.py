@@ -1,0 +1,1 @@
+"""The engine: costs, regularisers, solvers, search and verdicts."""

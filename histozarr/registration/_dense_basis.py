@@ -1,0 +1,107 @@
+"""Steps for a dense displacement field, which never fold it."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from histozarr.grids._grid import Array, Grid
+from histozarr.grids._interpolation import splat
+from histozarr.registration._bases import Basis, Forces, Free, as_points
+from histozarr.registration._regularisers import dense_spectrum, weights_by_order
+from histozarr.transforms._base import Transform
+from histozarr.transforms._fields import DisplacementField
+
+_CONJUGATE_STEPS = 8
+_SMALLEST_CELL = 0.15  # of its undeformed size
+
+
+class DenseBasis(Basis):
+    """Solves `(A + L) δ = −g` by conjugate gradients. The cosine transform diagonalises `L`."""
+
+    def __init__(self, links: Sequence[Transform], place: int, free: Free, extent: float) -> None:
+        super().__init__(links, place, place + 1, {place: free})
+        field: DisplacementField = links[place]  # type: ignore[assignment]
+        self._grid, self._shape = field.grid, field.vectors.shape
+        weights = weights_by_order(free.regularisers, field.target_ndim) / extent
+        self._spectrum = (2 * dense_spectrum(field.grid, weights)).astype(np.float32)
+        self._rest = np.asarray(free.rest)
+        self._axes = tuple(range(1, len(self._shape)))
+        self._movable = (self.low < self.high).reshape(self._shape)
+
+    def _waves(self, vectors: Array) -> Array:
+        return fft.dctn(vectors.astype(np.float32, copy=False), axes=self._axes, norm="ortho")
+
+    def _vectors(self, waves: Array) -> Array:
+        return fft.idctn(waves, axes=self._axes, norm="ortho")
+
+    def _strain(self, links: Sequence[Transform]) -> Array:
+        return self._waves((self.parameters(links) - self._rest).reshape(self._shape))
+
+    def penalty(self, links: Sequence[Transform]) -> float:
+        return float((self._spectrum * self._strain(links) ** 2).sum(dtype=float) / 2)
+
+    def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
+        ndim = self._shape[0]
+        # Each point's block is shared among the nodes round it, which bounds the true matrix.
+        A, b = np.zeros((*self._grid.shape, ndim * ndim)), np.zeros((*self._grid.shape, ndim))
+        for force in forces:
+            points = as_points(force.inputs)
+            A += splat(force.A.reshape(len(points), -1), self._grid, points)
+            b += splat(force.b, self._grid, points)
+        A = np.moveaxis(A / boldness, -1, 0).astype(np.float32, order="C").reshape(ndim, *self._shape)
+        typical = np.einsum("ii...->i...", A).mean(axis=self._axes, keepdims=True)
+        damping = 1e-3 * typical.mean() + np.float32(1e-30)
+        diagonal = self._spectrum + damping
+        # All in the cosine basis, where the regulariser and the preconditioner are products.
+        residual = -self._waves(np.moveaxis(b, -1, 0)) - self._spectrum * self._strain(links)
+        solution, direction = np.zeros_like(residual), residual / (diagonal + typical)
+        agreement = first = np.vdot(residual, direction)
+        for _ in range(_CONJUGATE_STEPS):
+            if not agreement > 1e-3 * first:
+                break
+            pushed = np.einsum("ij...,j...->i...", A, self._vectors(direction))
+            pushed = self._waves(pushed) + diagonal * direction
+            length = agreement / np.vdot(direction, pushed)
+            solution += length * direction
+            residual -= length * pushed
+            eased = residual / (diagonal + typical)
+            agreement, before = np.vdot(residual, eased), agreement
+            direction = eased + agreement / before * direction
+        return (self._vectors(solution) * self._movable).ravel()
+
+    def moved(self, links: Sequence[Transform], step: Array) -> list[Transform]:
+        """Take the step, but hold it back wherever it would crush a cell."""
+        at = self.parameters(links).reshape(self._shape)
+        step = (at.ravel() + step).clip(self.low, self.high).reshape(self._shape) - at
+        floor = None
+        for _ in range(12):
+            cells = smallest_corners(at + step, self._grid)
+            if floor is None and cells.min() < _SMALLEST_CELL:
+                floor = np.minimum(smallest_corners(at, self._grid) - 1e-9, _SMALLEST_CELL)
+            if floor is None or not (crushed := cells < floor).any():
+                return self.with_parameters(links, (at + step).ravel())
+            held = ndimage.maximum_filter(np.pad(crushed, (0, 1)), 4).astype(np.float32)
+            step = step * (1 - ndimage.uniform_filter(held, 3))
+        return list(links)
+
+
+def smallest_corners(vectors: Array, grid: Grid) -> Array:
+    """Each cell's least Jacobian determinant at a corner; a bilinear cell has no lower one."""
+    ndim = grid.ndim
+    in_pixels = np.tensordot(grid.inverse_affine[:-1, :-1], vectors[:ndim], 1).astype(np.float32)
+    edges = [np.diff(in_pixels, axis=ndim - k) for k in range(ndim)]
+    for k, edge in enumerate(edges):
+        edge[k] += 1
+    smallest = np.full([n - 1 for n in grid.shape], np.inf, np.float32)
+    for corner in itertools.product([slice(None, -1), slice(1, None)], repeat=ndim):
+        u, v, *w = (
+            edge[(slice(None), *corner[: ndim - 1 - k], slice(None), *corner[ndim - k :])]
+            for k, edge in enumerate(edges)
+        )
+        size = u[0] * v[1] - u[1] * v[0]
+        if w:
+            size = size * w[0][2] + (u[1] * v[2] - u[2] * v[1]) * w[0][0] + (u[2] * v[0] - u[0] * v[2]) * w[0][1]
+        np.minimum(smallest, size, out=smallest)
+    return smallest

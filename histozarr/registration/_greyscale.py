@@ -1,0 +1,208 @@
+"""An image as a fit sees it: one grey value a pixel, at any pixel size, and where its tissue is."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from histozarr._errors import InputError
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._interpolation import covers, interpolate
+from histozarr.grids._lazy import Pixels, tiles
+from histozarr.images._image import ArrayPixels, Image
+from histozarr.images._pyramid import extend_pyramid
+from histozarr.tissue._masks import Tissue, find_tissue
+
+# Levels up to this size are held whole; of larger ones, only the box that a fit needs is read.
+_HELD_PIXELS = {2: 6_000_000, 3: 45_000_000}
+_SMOOTHED_PIXELS = 1_500_000
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Grey values in memory, blurred to suit one pixel size."""
+
+    values: Array
+    grid: Grid
+
+    def __call__(self, points: Array) -> Array:
+        return interpolate(self.values[None], self.grid, points)[0]
+
+
+class Greyscale:
+    """One side of a registration. A user's `mask` replaces the tissue that would be found.
+
+    Attributes:
+        width: the diameter of a disc (or ball) as large as the tissue; 0 if there is none.
+        centre: the tissue's centroid.
+    """
+
+    def __init__(self, image: Image, mask: Image | Array | None = None) -> None:
+        self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
+        levels = list(image._pyramid)
+        first = next(
+            (i for i, p in enumerate(levels) if p.grid.size <= _HELD_PIXELS[self.ndim]),
+            len(levels) - 1,
+        )
+        held = ArrayPixels(levels[first].read_all(), levels[first].grid)
+        coarser = extend_pyramid([held], average=True)
+        for level in range(1, len(coarser)):
+            finer = extend_pyramid([coarser[level - 1]], average=True)[1]
+            coarser[level] = ArrayPixels(finer.read_all(), finer.grid)
+        self._levels = levels[:first] + coarser
+        self.found = find_tissue(Image(coarser))
+        self.background = float(self.found.background.mean())
+        self.given_mask = None if mask is None else _checked_mask(mask, image)
+        self.tissue = self.found
+        if self.given_mask is not None:
+            on_grid = _mask_on(self.given_mask, self.found.grid)
+            if not on_grid.any():
+                raise InputError(f"The mask of {image.name} is empty, or lies beside the image.")
+            self.tissue = Tissue(on_grid, self.found.grid, self.found.background)
+        self._measure()
+        self._samplers: dict[tuple[float, bool], Sampler] = {}
+
+    def _measure(self) -> None:
+        mask, grid = self.tissue.mask, self.tissue.grid
+        size = mask.sum() * abs(np.linalg.det(grid.affine))
+        self.width = float((4 * size / np.pi) ** 0.5 if self.ndim == 2 else (6 * size / np.pi) ** (1 / 3))
+        stride = max(round((mask.sum() / 20000) ** (1 / self.ndim)), 1)
+        thinned = (slice(None, None, stride),) * self.ndim
+        indices = np.argwhere(mask[thinned] if mask[thinned].any() else np.ones_like(mask[thinned]))
+        self.points = grid.to_world(indices[:, ::-1] * stride)
+        self.centre = self.points.mean(axis=0)
+        slack = stride * grid.spacing.max()
+        self.low, self.high = self.points.min(axis=0) - slack, self.points.max(axis=0) + slack
+
+    def probes(self, count: int) -> Array:
+        """About `count` points spread over the tissue, the same each time."""
+        order = np.random.default_rng(0).permutation(len(self.points))
+        return self.points[order[:count]]
+
+    def on_tissue(self, points: Array) -> Array:
+        """Which points lie on tissue."""
+        mask, grid = self.tissue.mask, self.tissue.grid
+        return interpolate(mask[None], grid, points, "nearest")[0] & covers(grid, points)
+
+    def sampler(self, pixel: float, around: Array | None = None, masked: bool = True) -> Sampler:
+        """The image blurred for sampling every `pixel` mm, at least near the points `around`.
+
+        With `masked`, whatever lies outside a user's mask reads as background.
+        """
+        masked = masked and self.given_mask is not None
+        if cached := self._samplers.get((pixel, masked)):
+            return cached
+        level = self._level_for(pixel)
+        whole = tuple(slice(0, n) for n in level.grid.shape)
+        window = whole
+        if around is not None and level.grid.size > _SMOOTHED_PIXELS:
+            window = _box(level.grid, around, margin=8 * pixel + 0.05 * np.ptp(around, axis=0).max())
+        grid = level.grid.window(window)
+        values = _read_grey(level, window)
+        if masked and self.given_mask is not None:
+            values[~_mask_on(self.given_mask, grid)] = self.background
+        # Each level's pixels are averages already; add only the blur that is missing.
+        sigmas = 0.45 * np.sqrt(np.maximum((pixel / grid.spacing[::-1]) ** 2 - 1, 0))
+        if sigmas.max() > 0.3:
+            values = ndimage.gaussian_filter(values, sigmas, mode="nearest", truncate=2.5)
+        sampler = Sampler(values, grid)
+        if window == whole and values.size <= _SMOOTHED_PIXELS:
+            if len(self._samplers) > 8:
+                self._samplers.clear()
+            self._samplers[pixel, masked] = sampler
+        return sampler
+
+    def _level_for(self, pixel: float) -> Pixels:
+        def fits(level: Pixels, spacing: float) -> bool:
+            return bool((level.grid.spacing <= np.maximum(spacing, self.grid.spacing) * 1.001).all())
+
+        # Averaged levels alias, so blur a finer one while that is cheap.
+        finer = next(level for level in reversed(self._levels) if fits(level, pixel / 1.5))
+        if finer.grid.size <= _SMOOTHED_PIXELS:
+            return finer
+        return next(level for level in reversed(self._levels) if fits(level, pixel * 1.3))
+
+
+def greyscale_of(image: Image, mask: Image | Array | None = None) -> Greyscale:
+    """A `Greyscale`, shared between the fits that use the same volume."""
+    if mask is not None or image.ndim == 2:
+        return Greyscale(image, mask)
+    with _sharing:
+        return _shared(_Keyed(image))
+
+
+class _Keyed:
+    def __init__(self, image: Image) -> None:
+        self.image, self.key = image, (image._pyramid[0].token, image.name)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Keyed) and self.key == other.key
+
+
+_sharing = threading.Lock()
+
+
+@functools.lru_cache(maxsize=2)
+def _shared(keyed: _Keyed) -> Greyscale:
+    return Greyscale(keyed.image)
+
+
+def _read_grey(level: Pixels, window: Window) -> Array:
+    shape = level.grid.window(window).shape
+    grey = np.empty(shape, np.float32)
+    for piece in tiles(shape, [2 * side for side in level.chunks]):
+        moved = tuple(slice(w.start + p.start, w.start + p.stop) for w, p in zip(window, piece, strict=True))
+        values = level.read(moved)
+        # A volume's further channels are time points or directions, not colours.
+        grey[piece] = values[0] if len(shape) == 3 else values.mean(axis=0, dtype=np.float32)
+    if level.dtype.kind == "f":
+        np.nan_to_num(grey, copy=False, posinf=0, neginf=0)
+    return grey
+
+
+def _box(grid: Grid, points: Array, margin: float) -> Window:
+    index, sides = grid.to_index(points), np.array(grid.shape[::-1])
+    low = np.floor(index.min(axis=0) - margin / grid.spacing).clip(0, sides - 1).astype(int)
+    high = np.ceil(index.max(axis=0) + margin / grid.spacing).clip(low + 1, sides).astype(int)
+    return tuple(map(slice, low[::-1].tolist(), high[::-1].tolist()))
+
+
+def _checked_mask(mask: Image | Array, image: Image) -> Image:
+    if not isinstance(mask, Image):
+        values = np.asarray(mask)
+        mask = Image([ArrayPixels(values, stretched_over(image, values.shape))], kind="labels")
+    if mask.ndim != image.ndim:
+        raise InputError(f"{mask.name}: is {mask.ndim}D, so it cannot mask the {image.ndim}D {image.name}.")
+    return mask
+
+
+def stretched_over(image: Image, shape: tuple[int, ...]) -> Grid:
+    """The grid of a mask of `shape` that was drawn on `image`, or on a smaller copy of it."""
+    if len(shape) == image.ndim:
+        factors = np.divide(image.grid.shape, shape)
+        if np.ptp(factors) / factors.min() <= 0.02 + 1 / min(shape):
+            return Grid(shape, image.grid.rescaled(factors[::-1]).affine)
+    raise InputError(
+        f"A mask of shape {shape} does not have the proportions of {image.name}, "
+        f"{image.grid.shape}. Draw it on the whole image, at any size."
+    )
+
+
+def _mask_on(mask: Image, grid: Grid) -> Array:
+    level = mask._level_for(float(grid.spacing.min()))
+    values = (level.read_all() > 0).any(axis=0)
+    if level.grid == grid:
+        return values
+    out = np.empty(grid.shape, bool)
+    for piece in tiles(grid.shape, level.chunks):
+        points = grid.window(piece).points()
+        inside = interpolate(values[None], level.grid, points, "nearest")[0] & covers(level.grid, points)
+        out[piece] = inside.reshape(out[piece].shape)
+    return out

@@ -1,0 +1,117 @@
+"""Costs and penalties as one function of a chain's free parameters."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from histozarr._errors import InputError
+from histozarr.grids._grid import Array, Grid, apply_matrix
+from histozarr.registration._bases import Basis, Forces, Free, LinearBasis, RadialBasis, as_points
+from histozarr.registration._blocks import pull_back
+from histozarr.registration._costs import Cost, Reading
+from histozarr.registration._dense_basis import DenseBasis
+from histozarr.registration._pair import Pair
+from histozarr.transforms._base import Chain, Linear, Transform
+from histozarr.transforms._fields import DisplacementField, RadialField
+
+
+@dataclass(frozen=True)
+class State:
+    """A chain, evaluated. For each cost, `passages` holds its points where each run starts."""
+
+    links: Sequence[Transform]
+    value: float
+    readings: list[Reading]
+    passages: list[dict[int, Grid | Array]]
+
+
+class Objective:
+    """The sum of weighted costs on one pair and of the free links' penalties."""
+
+    def __init__(
+        self, pair: Pair, costs: Sequence[tuple[Cost, float]], chain: Chain, free: Mapping[int, Free]
+    ) -> None:
+        links = list(chain)
+        self.pixel, self.domain = pair.pixel, pair.domain
+        self._runs = _runs(links)
+        self._weights = [weight for _, weight in costs]
+        start = functools.cache(lambda: _through(links, pair.domain))
+        self._terms = [cost.bind(pair, start) for cost, _ in costs]
+        # What precedes the first free link never changes, so it is applied once.
+        first = next((a for a, b in self._runs if any(a <= place < b for place in free)), 0)
+        self._runs = [run for run in self._runs if run[0] >= first]
+        self._inputs = [_through(links[:first], t.domain) if first else t.domain for t in self._terms]
+        self.bases: list[Basis] = [
+            _basis(links, start, stop, free, pair)
+            for start, stop in self._runs
+            if any(start <= place < stop for place in free)
+        ]
+        self.initial = self.evaluate(links)
+
+    def evaluate(self, links: Sequence[Transform]) -> State:
+        """The objective for this chain, which differs from the first in its free links only."""
+        value, readings, passages = sum(basis.penalty(links) for basis in self.bases), [], []
+        for term, weight, points in zip(self._terms, self._weights, self._inputs, strict=True):
+            passages.append({})
+            for start, stop in self._runs:
+                passages[-1][start] = points
+                points = _through(links[start:stop], points)
+            readings.append(term.read(as_points(points)))
+            value += weight * readings[-1].value
+        return State(links, value if np.isfinite(value) else np.inf, readings, passages)
+
+    def forces(self, state: State, basis: Basis) -> list[Forces]:
+        """Each cost's blocks, carried back to the output of `basis`."""
+        forces = []
+        for reading, weight, passage in zip(state.readings, self._weights, state.passages, strict=True):
+            A, b = reading.blocks()
+            if basis.stop < len(state.links):
+                after = Chain(state.links[basis.stop :])
+                A, b = pull_back(A, b, after._jacobian(as_points(passage[basis.stop])))
+            if weight != 1:
+                A, b = A * np.float32(weight), b * np.float32(weight)
+            forces.append(Forces(passage[basis.start], A, b))
+        return forces
+
+
+def _runs(links: Sequence[Transform]) -> list[tuple[int, int]]:
+    """Start and stop of each run of linear links, and of each other link."""
+    cuts = [
+        place
+        for place in range(1, len(links))
+        if not (isinstance(links[place - 1], Linear) and isinstance(links[place], Linear))
+    ]
+    return list(itertools.pairwise([0, *cuts, len(links)]))
+
+
+_grid_points = functools.lru_cache(maxsize=2)(Grid.points)
+
+
+def _through(links: Sequence[Transform], points: Grid | Array) -> Array:
+    for start, stop in _runs(links):
+        link = links[start]
+        if isinstance(link, Linear):
+            matrix = functools.reduce(np.matmul, [each.matrix for each in links[start:stop][::-1]])  # type: ignore[attr-defined]
+            points = apply_matrix(matrix, _grid_points(points) if isinstance(points, Grid) else points)
+        else:
+            points = link._map_grid(points) if isinstance(points, Grid) else link._map(points)
+    return as_points(points)
+
+
+def _basis(links: Sequence[Transform], start: int, stop: int, free: Mapping[int, Free], pair: Pair) -> Basis:
+    link = links[start]
+    if isinstance(link, Linear):
+        if any(free[place].regularisers for place in range(start, stop) if place in free):
+            raise InputError("Regularisers apply to fields. Limit a linear link with `within` or `bounds`.")
+        return LinearBasis(links, start, stop, free)
+    if isinstance(link, DisplacementField):
+        return DenseBasis(links, start, free[start], pair.extent)
+    if isinstance(link, RadialField):
+        points = (_through(links[:start], pair.domain) if start else as_points(pair.domain))[pair.counted]
+        return RadialBasis(links, start, free[start], (points.min(axis=0), points.max(axis=0)), pair.extent)
+    raise InputError(f"{link!r} has no parameters to optimise. Free another link.")

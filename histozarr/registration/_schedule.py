@@ -1,0 +1,132 @@
+"""Run a preset's steps on many starts at once, dropping the worse as the pixels get finer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from histozarr.grids._grid import Array, Grid
+from histozarr.registration._bobyqa import bobyqa
+from histozarr.registration._costs import Cost
+from histozarr.registration._gauss_newton import gauss_newton
+from histozarr.registration._greyscale import Greyscale
+from histozarr.registration._models import Placement, free_model, settled
+from histozarr.registration._objective import Objective
+from histozarr.registration._pair import Pair, sample_source
+from histozarr.registration._settings import Settings, Size, StepSettings
+from histozarr.transforms._base import Chain, Transform
+
+SOLVERS = {"gauss-newton": gauss_newton, "bobyqa": bobyqa}
+
+_FEWEST_PIXELS_ACROSS = 12
+
+
+@dataclass(frozen=True)
+class Step:
+    """Where a fit stood after one of its steps, and the cost there, on that step's last level."""
+
+    name: str
+    transform: Transform
+    cost: float
+
+
+@dataclass
+class Candidate:
+    """One start, and what became of it."""
+
+    placement: Placement
+    cost: float = np.nan
+    steps: list[Step] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The winner and the best fit elsewhere, as they stood when they last met."""
+
+    winner: Transform
+    runner_up: Transform
+    pixel: float
+
+
+class Schedule:
+    """A source, a target and the settings that relate them."""
+
+    def __init__(
+        self, source: Greyscale, target: Greyscale, settings: Settings, costs: Sequence[tuple[Cost, float]]
+    ) -> None:
+        self.source, self.target, self.settings, self.costs = source, target, settings, costs
+        self._probes = source.probes(200)
+        self._sources: dict[float, tuple[Grid, Array, Array]] = {}
+        self.contest: Contest | None = None
+
+    def pixel(self, level: Size) -> float:
+        """A level's pixel size: no finer than the images warrant, nor so coarse that nothing shows."""
+        native = float(self.source.grid.spacing.min())
+        finest = max(native, self.settings.finest * float(self.target.grid.spacing.min()))
+        pixel = max(level.millimetres(self.source.width), finest)
+        return native if pixel < 1.15 * native else min(pixel, self.source.width / _FEWEST_PIXELS_ACROSS)
+
+    def pair(self, pixel: float, transforms: Sequence[Transform]) -> Pair:
+        """Both images at `pixel`, with the target read wherever these transforms lead."""
+        if pixel not in self._sources:
+            self._sources[pixel] = sample_source(self.source, pixel, self.settings.region)
+        grid, values, weights = self._sources[pixel]
+        reach = grid.rescaled(np.array(grid.shape[::-1]) / 12).points()
+        around = np.concatenate([transform._map(reach) for transform in transforms])
+        return Pair(grid, values, weights, self.target.sampler(pixel, around), pixel)
+
+    def run(self, starts: Sequence[Placement]) -> list[Candidate]:
+        """The surviving candidates, best first."""
+        candidates = [Candidate(start) for start in starts]
+        for candidate in candidates:
+            candidate.steps.append(Step("start", self._chain(candidate), np.nan))
+        for name, step in self.settings.active_steps.items():
+            pixels = [self.pixel(level) for level in step.levels]
+            for number, pixel in enumerate(pixels):
+                if pixel not in pixels[:number]:
+                    candidates = self._fit_level(candidates, step, pixel)
+                if number < len(step.keep):
+                    candidates = self._pruned(candidates, step.keep[number], pixel)
+            for candidate in candidates:
+                candidate.steps.append(Step(name, self._chain(candidate), candidate.cost))
+        return candidates
+
+    def _chain(self, candidate: Candidate) -> Chain:
+        return candidate.placement.chain(self.source.ndim)
+
+    def _fit_level(self, candidates: list[Candidate], step: StepSettings, pixel: float) -> list[Candidate]:
+        pair = self.pair(pixel, [self._chain(candidate) for candidate in candidates])
+        if not len(pair.counted):
+            return candidates
+        for candidate in candidates:
+            chain, free = free_model(candidate.placement, step, self.source, self._sources[pixel][0])
+            objective = Objective(pair, self.costs, chain, free)
+            state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)
+            candidate.placement = settled(candidate.placement, step, Chain(state.links), self.source)
+            candidate.cost = state.value
+        ranked = sorted(candidates, key=lambda candidate: candidate.cost)
+        if rival := self._rival(ranked):
+            self.contest = Contest(self._chain(ranked[0]), self._chain(rival), pixel)
+        return ranked
+
+    def _distances(self, candidates: list[Candidate]) -> Array:
+        landed = np.array([self._chain(candidate)._map(self._probes) for candidate in candidates])
+        return np.linalg.norm(landed[:, None] - landed, axis=-1).mean(axis=-1)
+
+    def _rival(self, ranked: list[Candidate]) -> Candidate | None:
+        """The best candidate that lies somewhere else than the first."""
+        elsewhere = np.flatnonzero(self._distances(ranked)[0] > 0.08 * self.source.width)
+        return ranked[elsewhere[0]] if len(elsewhere) else None
+
+    def _pruned(self, ranked: list[Candidate], keep: int, pixel: float) -> list[Candidate]:
+        """The best `keep`, without repeats, and with a rival for the best among them."""
+        distances, kept = self._distances(ranked), [0]
+        for number in range(1, len(ranked)):
+            if len(kept) < keep and distances[number, kept].min() > 0.7 * pixel:
+                kept.append(number)
+        survivors = [ranked[number] for number in kept]
+        if keep > 1 and self._rival(survivors) is None and (rival := self._rival(ranked)):
+            survivors = [*survivors[: keep - 1], rival]
+        return survivors

@@ -1,0 +1,121 @@
+"""The settings of a registration, as presets and overrides write them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from histozarr._units import parse_length
+from histozarr._yaml import Strict
+from histozarr.registration._pair import Region
+
+
+@dataclass(frozen=True)
+class Size:
+    """A length in mm, or a share of the tissue's width, so that one preset suits any brain."""
+
+    amount: float
+    relative: bool
+
+    @classmethod
+    def parse(cls, value: Any) -> Size:
+        """Read `"0.5 mm"`, `0.5` or `"2%"`."""
+        if isinstance(value, Size):
+            return value
+        if isinstance(value, str) and value.strip().endswith("%"):
+            return cls(parse_length(value.strip().removesuffix("%")) / 100, relative=True)
+        return cls(parse_length(value), relative=False)
+
+    def millimetres(self, width: float) -> float:
+        """The length, for tissue of this width."""
+        return self.amount * width if self.relative else self.amount
+
+    def __str__(self) -> str:
+        return f"{self.amount * 100:.10g}%" if self.relative else f"{self.amount:.10g} mm"
+
+
+SizeSetting = Annotated[Size, PlainValidator(Size.parse), PlainSerializer(str)]
+Positive = Annotated[float, Field(gt=0)]
+Weight = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1, le=100_000)]
+Model = Literal["rigid", "similarity", "affine", "in-plane", "surface", "dense"]
+
+
+class SearchSettings(Strict):
+    """The wide search for where to start."""
+
+    enabled: bool = True
+    level: SizeSetting = Size(0.03, relative=True)
+    rotation: float = 0
+    rotation_range: Annotated[float, Field(ge=0, le=180)] = 180
+    rotation_step: Annotated[float, Field(ge=1, le=180)] = 15
+    mirror: Literal["both", "never", "always"] = "both"
+    scales: Annotated[list[Annotated[float, Field(ge=0.2, le=5)]], Field(min_length=1)] = [1.0]
+    tilt: Annotated[float, Field(ge=0, le=60)] = 20
+    radius: SizeSetting = Size(15, relative=False)
+    keep: Count = 24
+
+
+class StepSettings(Strict):
+    """One model, fitted from coarse to fine."""
+
+    enabled: bool = True
+    model: Model
+    levels: Annotated[list[SizeSetting], Field(min_length=1)]
+    keep: list[Count] = []
+    solver: Literal["gauss-newton", "bobyqa"] = "gauss-newton"
+    iterations: Count = 10
+    tolerance: Positive = 1e-3
+    max_shift: SizeSetting | None = None
+    max_rotation: Positive | None = None
+    control_points: Annotated[int, Field(ge=4, le=1000)] = 32
+    spacing: Annotated[float, Field(ge=1)] = 2
+    diffusion: Weight = 0
+    bending: Weight = 0
+    through_plane_diffusion: Weight = 0
+    through_plane_bending: Weight = 0
+
+
+class VerdictSettings(Strict):
+    """What a fit must show to be called good. Falling far short fails it."""
+
+    min_overlap: float = 0.85
+    min_similarity: float = 0.3
+    min_lead: float = 0.1
+    min_agreement: float = 0.6
+    max_stretch: Positive = 1.6
+    scale: tuple[Positive, Positive] = (0.75, 1.5)
+
+
+class Settings(Strict):
+    """A whole preset."""
+
+    description: str = ""
+    dimensions: tuple[Annotated[int, Field(ge=2, le=3)], Annotated[int, Field(ge=2, le=3)]]
+    region: Region = "outline"
+    mind_floor: Positive = 0.1
+    finest: Positive = 0.5
+    landmark_tolerance: SizeSetting = Size(0.05, relative=True)
+    search: SearchSettings = SearchSettings()
+    steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
+    verdict: VerdictSettings = VerdictSettings()
+
+    @model_validator(mode="after")
+    def _steps_suit_the_images(self) -> Self:
+        dense = False
+        for name, step in self.active_steps.items():
+            if step.model == "surface" and self.dimensions != (2, 3):
+                raise ValueError(f"steps.{name}: only a slice in a volume can bend into a surface.")
+            if dense and step.model in ("in-plane", "surface"):
+                raise ValueError(f"steps.{name}: control points cannot follow a dense field.")
+            dense |= step.model == "dense"
+        if not self.active_steps:
+            raise ValueError("every step is disabled. Enable one.")
+        return self
+
+    @property
+    def active_steps(self) -> dict[str, StepSettings]:
+        """The steps that run, in order."""
+        return {name: step for name, step in self.steps.items() if step.enabled}

@@ -1,0 +1,3 @@
+"""Figures and pages, made from plain records."""
+
+__all__: list[str] = []
