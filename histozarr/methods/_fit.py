@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from histozarr._errors import InputError
 from histozarr.formats._stores import Location, absolute, read_record
 from histozarr.formats._transform_store import decode, write_transform_store
 from histozarr.grids._grid import Grid
-from histozarr.registration._evidence import Verdict
+from histozarr.registration._evidence import Verdict, worst
 from histozarr.registration._schedule import Step
 from histozarr.transforms._base import Transform
 
@@ -52,6 +52,11 @@ class Fit:
     def save_overlay(self, destination: Location) -> None:
         """Write a PNG of the source, the target brought onto it, and their edges."""
         Path(destination).write_bytes(self._repr_png_())
+
+    def _doubted(self, reasons: Sequence[str]) -> "Fit":
+        """This fit, called `check` at best if there are such reasons."""
+        verdict = worst([self.verdict, "check" if reasons else "good"])
+        return replace(self, verdict=verdict, reasons=[*reasons, *self.reasons])
 
     def _save(self, destination: str, extra: Mapping[str, Any]) -> None:
         plain = ("verdict", "reasons", "evidence", "mirrored", "plane", "preset", "settings")

@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
@@ -15,9 +14,12 @@ from histozarr.formats._volumes import VOLUME_SUFFIXES
 from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
+from histozarr.methods._hemispheres import fit_hemispheres
+from histozarr.methods._refinement import refine
+from histozarr.registration._threads import single_threaded
 from histozarr.methods._planes import orientation
 from histozarr.methods._presets import Config, load_settings
-from histozarr.methods._starts import Hints, centred, find_starts
+from histozarr.methods._starts import Hints, centred, find_starts, is_blank
 from histozarr.registration._costs import Cost
 from histozarr.registration._evidence import Verdict, gather_evidence, judge
 from histozarr.registration._greyscale import Greyscale, greyscale_of
@@ -30,7 +32,6 @@ from histozarr.transforms._base import Transform
 
 Mask: TypeAlias = Image | Array | Location
 
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 def register(
@@ -45,6 +46,7 @@ def register(
     target_mask: Mask | None = None,
     landmarks: tuple[ArrayLike, ArrayLike] | None = None,
     initial: Transform | None = None,
+    hemispheres: Image | Location | None = None,
     config: Config | None = None,
 ) -> Fit:
     """Find the transform from points of `source` to points of `target`, and judge it.
@@ -61,6 +63,8 @@ def register(
             found. An image, a path, or an array that spans the whole image at any size.
         landmarks: matching source and target points, in mm. Three or more replace the search.
         initial: a transform to start from, in place of the search.
+        hemispheres: a label volume with 1 on one hemisphere and 2 on the other, in place of the
+            division that is found.
         config: a YAML file or a mapping that overrides the preset's settings.
     """
     settings = load_settings(preset, config)
@@ -72,31 +76,34 @@ def register(
         )
     if landmarks is not None and len(landmarks) != 2:
         raise InputError("landmarks: must be a pair, (source_points, target_points).")
-    hints = Hints(plane, face, centre, None if landmarks is None else Landmarks(*landmarks), initial)
+    sides = None if hemispheres is None else open_image(hemispheres, kind="labels")
+    hints = Hints(plane, face, centre, None if landmarks is None else Landmarks(*landmarks), initial, sides)
     hints.check(source.ndim, target.ndim)
-    grey_source = greyscale_of(source, _open_mask(source_mask, source))
-    grey_target = greyscale_of(target, _open_mask(target_mask, target))
-    # The matrices are small, so threads only slow them; and their number would change the sums.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        return fit_pair(grey_source, grey_target, preset, settings, hints)
+    if settings.refinement and initial is None:
+        raise InputError(f"{preset} refines a transform that you already have. Give it as `initial`.")
+    grey_source = greyscale_of(source, open_mask(source_mask), "source" in settings.photos)
+    grey_target = greyscale_of(target, open_mask(target_mask), "target" in settings.photos)
+    return fit_pair(grey_source, grey_target, preset, settings, hints)
 
 
+@single_threaded()
 def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints) -> Fit:
     """`register`, on checked input."""
     verdict: Verdict
-    blank = [image.name for image in (source, target) if image.width < 6 * image.grid.spacing.min()]
+    blank = [image.name for image in (source, target) if is_blank(image)]
     if blank:
         steps = [Step("start", centred(source, target, hints).chain(source.ndim), np.nan)]
         evidence: dict[str, float] = {}
         verdict, reasons = "failed", [f"No tissue was found in {blank[0]}. If it has some, give a `mask`."]
     else:
-        _check_sizes(source, target)
-        costs: list[tuple[Cost, float]] = [(Mind(settings.mind_floor), 1.0)]
-        if hints.landmarks:
-            tolerance = settings.landmark_tolerance.millimetres(source.width)
-            costs.append((hints.landmarks, tolerance**-2))
-        schedule = Schedule(source, target, settings, costs)
-        steps = schedule.run(find_starts(schedule, hints))[0].steps
+        schedule = schedule_for(source, target, settings, hints)
+        if settings.refinement and hints.initial:
+            steps = refine(schedule, hints.initial, settings.refinement)
+        else:
+            best = schedule.run(find_starts(schedule, hints))[0]
+            steps = best.steps
+            if settings.hemispheres.enabled and (source.ndim, target.ndim) == (2, 3):
+                steps = steps + fit_hemispheres(schedule, best, hints.hemispheres)
         evidence = gather_evidence(schedule, steps[-1].transform)
         verdict, reasons = judge(evidence, settings.verdict)
     transform = steps[-1].transform
@@ -117,15 +124,20 @@ def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settin
     )
 
 
-def _check_sizes(source: Greyscale, target: Greyscale) -> None:
+def schedule_for(source: Greyscale, target: Greyscale, settings: Settings, hints: Hints) -> Schedule:
+    """The preset's schedule with its costs, for images whose sizes can match."""
     if not target.width / 40 < source.width < 3 * target.width:
         raise InputError(
             f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} mm "
             f"in {target.name}. Check their pixel sizes, and the units of those."
         )
+    costs: list[tuple[Cost, float]] = [(Mind(settings.mind_floor), 1.0)]
+    if hints.landmarks:
+        costs.append((hints.landmarks, settings.landmark_tolerance.millimetres(source.width) ** -2))
+    return Schedule(source, target, settings, costs)
 
 
-def _open_mask(mask: Mask | None, image: Image) -> Image | Array | None:
+def open_mask(mask: Mask | None) -> Image | Array | None:
     """A picture has no pixel size of its own: as a mask, it spans its image."""
     if not isinstance(mask, str | os.PathLike):
         return mask

@@ -1,5 +1,6 @@
 """Where a fit starts: from a search, from landmarks, or from a given transform."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
+from histozarr.images._image import Image
 from histozarr.methods._planes import FACES, FRAMES
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._landmarks import Landmarks, similarity_between
@@ -29,6 +31,8 @@ class Hints:
     centre: ArrayLike | None = None
     landmarks: Landmarks | None = None
     initial: Transform | None = None
+    hemispheres: Image | None = None
+    starts: Sequence[Placement] = ()
 
     def check(self, source_ndim: int, target_ndim: int) -> None:
         """Refuse hints that are misspelt, or that do not suit these images."""
@@ -41,6 +45,8 @@ class Hints:
             centre = np.asarray(self.centre)
             if centre.shape != (target_ndim,) or centre.dtype.kind not in "iuf" or not np.isfinite(centre).all():
                 raise InputError(f"centre: must be {target_ndim} numbers, in the target's mm, not {self.centre!r}.")
+        if self.hemispheres and self.hemispheres.ndim != 3:
+            raise InputError(f"hemispheres: {self.hemispheres.name} must be a volume of labels 1 and 2.")
         needed = (source_ndim, target_ndim)
         if self.landmarks and (self.landmarks.source.shape[1], self.landmarks.target.shape[1]) != needed:
             raise InputError(f"landmarks: need {source_ndim}D source points and {target_ndim}D target points.")
@@ -54,9 +60,16 @@ class Hints:
         return [FRAMES[plane]] if plane else list(FRAMES.values())
 
 
+def is_blank(image: Greyscale) -> bool:
+    """Whether an image has too little tissue to fit."""
+    return bool(image.width < 6 * image.grid.spacing.min())
+
+
 def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
     """The placements worth refining."""
     source, target, settings = schedule.source, schedule.target, schedule.settings.search
+    if hints.starts:
+        return list(hints.starts)
     if hints.initial is not None:
         return [placement_like(hints.initial, source, control_points=32)]
     mirrors = {"both": [False, True], "never": [False], "always": [True]}[settings.mirror]

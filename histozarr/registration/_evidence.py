@@ -35,8 +35,7 @@ def gather_evidence(schedule: Schedule, transform: Transform) -> dict[str, float
     jacobians = transform.jacobian(probes)
     lengths = stretches(jacobians).clip(1e-6)
     scale = float(np.exp(np.median(np.log(lengths).mean(axis=1))))
-    level = _LEVEL if source.ndim == 2 else Size(2 * _LEVEL.amount, relative=True)
-    match = Match(schedule.pair(schedule.pixel(level), [transform]), transform)
+    match = match_of(schedule, transform)
     evidence = {
         "overlap": float(target.on_tissue(transform(probes)).mean()),
         "similarity": match.similarity(),
@@ -50,6 +49,12 @@ def gather_evidence(schedule: Schedule, transform: Transform) -> dict[str, float
         first, second = (Match(pair, t).similarity() for t in (contest.winner, contest.runner_up))
         evidence["lead"] = (first - second) / max(min(first, 1 - second), 1e-6)
     return evidence
+
+
+def match_of(schedule: Schedule, transform: Transform) -> "Match":
+    """The match at the one level on which all fits are judged, whatever their steps."""
+    level = _LEVEL if schedule.source.ndim == 2 else Size(2 * _LEVEL.amount, relative=True)
+    return Match(schedule.pair(schedule.pixel(level), [transform]), transform)
 
 
 class Match:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import threading
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import covers, interpolate
 from histozarr.grids._lazy import Pixels, tiles
-from histozarr.images._image import ArrayPixels, Image
+from histozarr.images._image import RGB, ArrayPixels, Image
 from histozarr.images._pyramid import extend_pyramid
 from histozarr.tissue._masks import Tissue, find_tissue
+from histozarr.tissue._photos import find_photo_tissue
 
 # Levels up to this size are held whole; of larger ones, only the box that a fit needs is read.
-_HELD_PIXELS = {2: 6_000_000, 3: 45_000_000}
+_HELD_PIXELS = {2: 3_000_000, 3: 45_000_000}
 _SMOOTHED_PIXELS = 1_500_000
 
 
@@ -41,7 +43,7 @@ class Greyscale:
         centre: the tissue's centroid.
     """
 
-    def __init__(self, image: Image, mask: Image | Array | None = None) -> None:
+    def __init__(self, image: Image, mask: Image | Array | None = None, photo: bool = False) -> None:
         self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
         levels = list(image._pyramid)
         first = next(
@@ -54,7 +56,12 @@ class Greyscale:
             finer = extend_pyramid([coarser[level - 1]], average=True)[1]
             coarser[level] = ArrayPixels(finer.read_all(), finer.grid)
         self._levels = levels[:first] + coarser
-        self.found = find_tissue(Image(coarser))
+        self.found = (find_photo_tissue if photo else find_tissue)(image._with_pyramid(coarser))
+        # A photo's rulers and agar would draw a fit, so all round its tissue reads as background.
+        self._foreground = None
+        if photo and mask is None and image.channels == RGB:
+            near = ndimage.binary_dilation(ndimage.binary_fill_holes(self.found.mask), iterations=3)
+            self._foreground = Tissue(near, self.found.grid, self.found.background).as_image("")
         self.background = float(self.found.background.mean())
         self.given_mask = None if mask is None else _checked_mask(mask, image)
         self.tissue = self.found
@@ -77,6 +84,14 @@ class Greyscale:
         self.centre = self.points.mean(axis=0)
         slack = stride * grid.spacing.max()
         self.low, self.high = self.points.min(axis=0) - slack, self.points.max(axis=0) + slack
+
+    def part(self, mask: Array) -> Greyscale:
+        """The same image with only some of its tissue, given on `tissue.grid`."""
+        part = copy.copy(self)
+        part.tissue = Tissue(mask, self.tissue.grid, self.tissue.background)
+        part.given_mask = part.tissue.as_image(self.name)
+        part._measure()
+        return part
 
     def probes(self, count: int) -> Array:
         """About `count` points spread over the tissue, the same each time."""
@@ -103,8 +118,8 @@ class Greyscale:
             window = _box(level.grid, around, margin=8 * pixel + 0.05 * np.ptp(around, axis=0).max())
         grid = level.grid.window(window)
         values = _read_grey(level, window)
-        if masked and self.given_mask is not None:
-            values[~_mask_on(self.given_mask, grid)] = self.background
+        if (foreground := self.given_mask if masked else self._foreground) is not None:
+            values[~_mask_on(foreground, grid)] = self.background
         # Each level's pixels are averages already; add only the blur that is missing.
         sigmas = 0.45 * np.sqrt(np.maximum((pixel / grid.spacing[::-1]) ** 2 - 1, 0))
         if sigmas.max() > 0.3:
@@ -127,12 +142,14 @@ class Greyscale:
         return next(level for level in reversed(self._levels) if fits(level, pixel * 1.3))
 
 
-def greyscale_of(image: Image, mask: Image | Array | None = None) -> Greyscale:
-    """A `Greyscale`, shared between the fits that use the same volume."""
-    if mask is not None or image.ndim == 2:
-        return Greyscale(image, mask)
+def greyscale_of(image: Image, mask: Image | Array | None = None, photo: bool = False) -> Greyscale:
+    """A `Greyscale`, shared between the fits that use the same image."""
+    if mask is not None or isinstance(image._pyramid[0], ArrayPixels):  # an array may have changed
+        return Greyscale(image, mask, photo)
+    if image.ndim == 2:
+        return _shared_picture(_Keyed(image), photo)
     with _sharing:
-        return _shared(_Keyed(image))
+        return _shared_volume(_Keyed(image))
 
 
 class _Keyed:
@@ -150,8 +167,13 @@ _sharing = threading.Lock()
 
 
 @functools.lru_cache(maxsize=2)
-def _shared(keyed: _Keyed) -> Greyscale:
+def _shared_volume(keyed: _Keyed) -> Greyscale:
     return Greyscale(keyed.image)
+
+
+@functools.lru_cache(maxsize=6)
+def _shared_picture(keyed: _Keyed, photo: bool) -> Greyscale:
+    return Greyscale(keyed.image, photo=photo)
 
 
 def _read_grey(level: Pixels, window: Window) -> Array:
@@ -199,6 +221,13 @@ def _mask_on(mask: Image, grid: Grid) -> Array:
     level = mask._level_for(float(grid.spacing.min()))
     values = (level.read_all() > 0).any(axis=0)
     if level.grid == grid:
+        return values
+    if level.grid.is_axis_aligned and grid.is_axis_aligned:
+        for axis, positions in enumerate(grid.axes()):
+            row, along = level.grid.inverse_affine[axis], grid.ndim - 1 - axis
+            index = np.floor(positions * row[axis] + row[-1] + 0.5).astype(int)
+            padded = np.pad(values, [(1, 1) if k == along else (0, 0) for k in range(grid.ndim)])
+            values = padded.take(index + 1, along, mode="clip")
         return values
     out = np.empty(grid.shape, bool)
     for piece in tiles(grid.shape, level.chunks):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,6 +57,7 @@ class Schedule:
         self, source: Greyscale, target: Greyscale, settings: Settings, costs: Sequence[tuple[Cost, float]]
     ) -> None:
         self.source, self.target, self.settings, self.costs = source, target, settings, costs
+        self.width = source.width  # what relative levels are shares of
         self._probes = source.probes(200)
         self._sources: dict[float, tuple[Grid, Array, Array]] = {}
         self.contest: Contest | None = None
@@ -65,7 +66,7 @@ class Schedule:
         """A level's pixel size: no finer than the images warrant, nor so coarse that nothing shows."""
         native = float(self.source.grid.spacing.min())
         finest = max(native, self.settings.finest * float(self.target.grid.spacing.min()))
-        pixel = max(level.millimetres(self.source.width), finest)
+        pixel = max(level.millimetres(self.width), finest)
         return native if pixel < 1.15 * native else min(pixel, self.source.width / _FEWEST_PIXELS_ACROSS)
 
     def pair(self, pixel: float, transforms: Sequence[Transform]) -> Pair:
@@ -77,12 +78,14 @@ class Schedule:
         around = np.concatenate([transform._map(reach) for transform in transforms])
         return Pair(grid, values, weights, self.target.sampler(pixel, around), pixel)
 
-    def run(self, starts: Sequence[Placement]) -> list[Candidate]:
-        """The surviving candidates, best first."""
+    def run(self, starts: Sequence[Placement], steps: Mapping[str, StepSettings] | None = None) -> list[Candidate]:
+        """The candidates that survive these steps, or the preset's, best first."""
         candidates = [Candidate(start) for start in starts]
         for candidate in candidates:
             candidate.steps.append(Step("start", self._chain(candidate), np.nan))
-        for name, step in self.settings.active_steps.items():
+        for name, step in (self.settings.steps if steps is None else steps).items():
+            if not step.enabled:
+                continue
             pixels = [self.pixel(level) for level in step.levels]
             for number, pixel in enumerate(pixels):
                 if pixel not in pixels[:number]:

@@ -65,6 +65,7 @@ class StepSettings(Strict):
     model: Model
     levels: Annotated[list[SizeSetting], Field(min_length=1)]
     keep: list[Count] = []
+    min_gain: float = 0.01
     solver: Literal["gauss-newton", "bobyqa"] = "gauss-newton"
     iterations: Count = 10
     tolerance: Positive = 1e-3
@@ -76,6 +77,30 @@ class StepSettings(Strict):
     bending: Weight = 0
     through_plane_diffusion: Weight = 0
     through_plane_bending: Weight = 0
+
+
+class HemisphereSettings(Strict):
+    """Fitting each side of a slab on its own."""
+
+    enabled: bool = False
+    min_gain: float = 0.01
+    blend: SizeSetting = Size(0.03, relative=True)
+    steps: dict[str, StepSettings] = {}
+
+
+class RefinementSettings(Strict):
+    """Starting from a given transform, at several depths."""
+
+    control_points: Annotated[int, Field(ge=4, le=1000)] = 16
+    depth: SizeSetting = Size(2, relative=False)
+    starts: Annotated[int, Field(ge=1, le=99)] = 7
+
+
+class SiteSettings(Strict):
+    """The smallest hole in a slab that counts as a sampling site."""
+
+    min_area: Positive = 100  # mm²
+    min_width: SizeSetting = Size(4, relative=False)
 
 
 class VerdictSettings(Strict):
@@ -94,12 +119,16 @@ class Settings(Strict):
 
     description: str = ""
     dimensions: tuple[Annotated[int, Field(ge=2, le=3)], Annotated[int, Field(ge=2, le=3)]]
+    photos: list[Literal["source", "target"]] = []
     region: Region = "outline"
     mind_floor: Positive = 0.1
     finest: Positive = 0.5
     landmark_tolerance: SizeSetting = Size(0.05, relative=True)
     search: SearchSettings = SearchSettings()
     steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
+    hemispheres: HemisphereSettings = HemisphereSettings()
+    refinement: RefinementSettings | None = None
+    sites: SiteSettings = SiteSettings()
     verdict: VerdictSettings = VerdictSettings()
 
     @model_validator(mode="after")

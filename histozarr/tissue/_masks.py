@@ -10,7 +10,7 @@ from skimage.filters import threshold_otsu
 from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import ArrayPixels, Image
 
-_WORKING_PIXELS = {2: 700**2, 3: 170**3}
+_WORKING_PIXELS = {2: 800**2, 3: 170**3}
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def find_tissue(image: Image) -> Tissue:
     values, grid = read_overview(image)
     if image.ndim == 3:
         values = values[:1]
-    background = _background(values)
+    background = background_of(values)
     distance = np.sqrt(((values - background.reshape(-1, *[1] * grid.ndim)) ** 2).mean(axis=0))
     mask = distance > _threshold(distance)
     if image.ndim == 2 and mask.any():
@@ -54,7 +54,7 @@ def find_tissue(image: Image) -> Tissue:
     return Tissue(mask, grid, background)
 
 
-def _background(values: Array) -> Array:
+def background_of(values: Array) -> Array:
     """The commonest colour near the image's edges."""
     rim = np.ones(values.shape[1:], bool)
     rim[tuple(slice(d, -d) if n > 2 * (d := 1 + n // 25) + 2 else slice(None) for n in rim.shape)] = False

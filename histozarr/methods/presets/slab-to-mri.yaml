@@ -1,5 +1,6 @@
 description: A photo of a brain slab's cut face, into an MRI volume.
 dimensions: [2, 3]
+photos: [source]
 search:
   level: 3%
   keep: 24
@@ -31,3 +32,19 @@ steps:
     bending: 0.01
     through_plane_diffusion: 0.05
     through_plane_bending: 0.01
+hemispheres:
+  enabled: true
+  steps:
+    affine:
+      model: affine
+      levels: [1.6%]
+      keep: [1]
+      iterations: 6
+    through-plane:
+      model: surface
+      levels: [1.6%, 0.8%, 0.4%]
+      control_points: 24
+      diffusion: 0.5
+      bending: 0.01
+      through_plane_diffusion: 0.05
+      through_plane_bending: 0.01

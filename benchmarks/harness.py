@@ -1,0 +1,66 @@
+"""What the benchmarks share: the public data, peak memory, and figures beside their targets."""
+
+import contextlib
+import os
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+
+def data_folder(name):
+    """A folder of public data under HISTOZARR_TEST_DATA; without it, the benchmark is skipped."""
+    folder = Path(os.environ.get("HISTOZARR_TEST_DATA", "")) / name
+    if "HISTOZARR_TEST_DATA" not in os.environ or not folder.is_dir():
+        print(f"Skipped: set HISTOZARR_TEST_DATA to a folder that holds {name}/.")
+        sys.exit(0)
+    return folder
+
+
+def report(label, value, unit="", at_most=None, at_least=None):
+    """Print one figure, and whether it meets its target."""
+    verdict = ""
+    if at_most is not None:
+        verdict = f"target ≤ {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
+    if at_least is not None:
+        verdict = f"target ≥ {at_least:g}: {'met' if value >= at_least else 'MISSED'}"
+    print(f"{label:<62}{value:>10.4g} {unit:<4} {verdict}", flush=True)
+
+
+@dataclass
+class Usage:
+    seconds: float = 0.0
+    gigabytes: float = 0.0
+
+
+@contextlib.contextmanager
+def measured():
+    """The wall time of a block, and the peak memory of this process with all its children."""
+    usage, done, process = Usage(), threading.Event(), psutil.Process()
+
+    def watch():
+        while True:
+            with contextlib.suppress(psutil.Error):
+                resident = sum(p.memory_info().rss for p in [process, *process.children(True)])
+                usage.gigabytes = max(usage.gigabytes, resident / 1e9)
+            if done.wait(0.05):
+                return
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    start = time.perf_counter()
+    try:
+        yield usage
+    finally:
+        usage.seconds = time.perf_counter() - start
+        done.set()
+        watcher.join()
+
+
+def use_one_core():
+    """Confine this process to a single core, where the system allows that."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

@@ -1,0 +1,28 @@
+description: The photo of a block, into the photo of the intact slab that it was cut from.
+dimensions: [2, 2]
+photos: [source, target]
+region: interior
+search:
+  level: 2.5%
+  rotation_step: 10
+  keep: 16
+steps:
+  rigid:
+    model: similarity
+    levels: [2.5%, 1.3%]
+    keep: [8, 4]
+    iterations: 6
+    tolerance: 0.003
+  affine:
+    model: affine
+    levels: [1.3%]
+    keep: [2]
+  dense:
+    model: dense
+    levels: [1.3%, 0.7%, 0.35%]
+    keep: [1]
+    spacing: 4
+    diffusion: 0.3
+    bending: 0.005
+verdict:
+  scale: [0.85, 1.18]

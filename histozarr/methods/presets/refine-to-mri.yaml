@@ -1,0 +1,35 @@
+description: A section that its photos have already placed, refined directly against the MRI.
+dimensions: [2, 3]
+region: interior
+finest: 0.4
+refinement:
+  control_points: 16
+  depth: 2 mm
+steps:
+  rigid:
+    model: rigid
+    levels: [2%, 1%]
+    keep: [3, 2]
+    max_rotation: 6
+    max_shift: 1 mm
+  affine:
+    model: affine
+    levels: [1%]
+    keep: [1]
+    max_shift: 1 mm
+  through-plane:
+    model: surface
+    levels: [1%]
+    iterations: 15
+    control_points: 16
+    diffusion: 0.5
+    bending: 0.002
+    through_plane_diffusion: 2
+    through_plane_bending: 0.2
+  detail:
+    model: dense
+    levels: [1%]
+    spacing: 3
+    diffusion: 0.5
+    bending: 0.002
+    through_plane_diffusion: 100

@@ -1,0 +1,26 @@
+description: A stained section onto the photo of the block that it was cut from.
+dimensions: [2, 2]
+photos: [target]
+search:
+  level: 2.5%
+  rotation_step: 10
+  scales: [1.0, 1.15, 1.3]
+  keep: 16
+steps:
+  similarity:
+    model: similarity
+    levels: [2.5%]
+    keep: [8]
+    iterations: 6
+    tolerance: 0.003
+  affine:
+    model: affine
+    levels: [2.5%, 1.3%]
+    keep: [6, 3]
+  dense:
+    model: dense
+    levels: [2.5%, 1.3%, 0.7%, 0.35%]
+    keep: [3, 1]
+    spacing: 3
+    diffusion: 0.3
+    bending: 0.002
