@@ -32,7 +32,7 @@ def fit_hemispheres(schedule: Schedule, whole: Candidate, labels: Image | None) 
         return []
     fitted = []
     for side in sides:
-        part = Schedule(source.part(side), schedule.target, schedule.settings, schedule.costs[:1])
+        part = Schedule(source.part(side), schedule.target, schedule.settings)
         # Levels are shares of the whole slab's width, so that they match the fit so far.
         part.width = source.width
         starts = [

@@ -15,7 +15,7 @@ from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.methods._hemispheres import fit_hemispheres
-from histozarr.methods._refinement import refine
+from histozarr.methods._refinement import refine, without_cut_edges
 from histozarr.registration._threads import single_threaded
 from histozarr.methods._planes import orientation
 from histozarr.methods._presets import Config, load_settings
@@ -96,6 +96,8 @@ def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settin
         evidence: dict[str, float] = {}
         verdict, reasons = "failed", [f"No tissue was found in {blank[0]}. If it has some, give a `mask`."]
     else:
+        if settings.refinement and hints.initial:
+            source = without_cut_edges(source, target, hints.initial)
         schedule = schedule_for(source, target, settings, hints)
         if settings.refinement and hints.initial:
             steps = refine(schedule, hints.initial, settings.refinement)
@@ -125,16 +127,13 @@ def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settin
 
 
 def schedule_for(source: Greyscale, target: Greyscale, settings: Settings, hints: Hints) -> Schedule:
-    """The preset's schedule with its costs, for images whose sizes can match."""
+    """The preset's schedule, for images whose sizes can match."""
     if not target.width / 40 < source.width < 3 * target.width:
         raise InputError(
             f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} mm "
             f"in {target.name}. Check their pixel sizes, and the units of those."
         )
-    costs: list[tuple[Cost, float]] = [(Mind(settings.mind_floor), 1.0)]
-    if hints.landmarks:
-        costs.append((hints.landmarks, settings.landmark_tolerance.millimetres(source.width) ** -2))
-    return Schedule(source, target, settings, costs)
+    return Schedule(source, target, settings, hints.landmarks)
 
 
 def open_mask(mask: Mask | None) -> Image | Array | None:

@@ -20,7 +20,8 @@ VERDICTS: tuple[Verdict, ...] = ("good", "check", "failed")
 
 _LEVEL = Size(0.008, relative=True)
 _NEIGHBOURHOOD = 0.16  # of the tissue's width
-_SHIFT = 3  # pixels
+_FLOOR = 0.5  # high, so that flat tissue counts neither way
+_SHIFT = 4  # pixels
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
@@ -65,7 +66,7 @@ class Match:
         self._pixel, shape = pair.pixel, pair.domain.shape
         self._counted = pair.weights.reshape(shape) > 0
         images = [pair.source, pair.target(transform._map_grid(pair.domain))]
-        features = [Mind()._describer(i.reshape(shape), pair.counted)(i.reshape(shape)) for i in images]
+        features = [Mind(_FLOOR)._describer(i.reshape(shape), pair.counted)(i.reshape(shape)) for i in images]
         self._source, self._target = (f - f.mean(axis=0) for f in features)
         self._source *= self._counted
 
@@ -75,7 +76,7 @@ class Match:
         return float(np.vdot(self._source, self._target) / (np.sqrt(energies) + 1e-20))
 
     def agreement(self, neighbourhood: float) -> float:
-        """The share of the tissue whose neighbourhood matches clearly better than when shifted."""
+        """The share of the source's detail whose neighbourhood matches clearly better than when shifted about."""
         size, axes = max(round(neighbourhood / self._pixel), 5), tuple(range(1, self._source.ndim))
 
         def local(first: Array, second: Array) -> Array:
@@ -83,9 +84,10 @@ class Match:
 
         energy = np.sqrt(np.abs(local(self._source, self._source) * local(self._target * self._counted, self._target)))
         shifts = [s for s in itertools.product((-_SHIFT, 0, _SHIFT), repeat=len(axes)) if 0 < np.count_nonzero(s) <= 4 - len(axes)]
-        shifted = np.max([local(self._source, np.roll(self._target, s, axes)) for s in shifts], axis=0)
-        agrees = local(self._source, self._target) - shifted > 0.12 * energy
-        return float(agrees[self._counted].mean()) if self._counted.any() else 0.0
+        shifted = np.mean([local(self._source, np.roll(self._target, s, axes)) for s in shifts], axis=0)
+        agrees = local(self._source, self._target) - shifted > 0.2 * energy
+        detail = np.sqrt(np.abs(local(self._source, self._source))) * self._counted
+        return float((agrees * detail).sum() / (detail.sum() + 1e-20))
 
 
 def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict, list[str]]:

@@ -70,6 +70,7 @@ class Greyscale:
             if not on_grid.any():
                 raise InputError(f"The mask of {image.name} is empty, or lies beside the image.")
             self.tissue = Tissue(on_grid, self.found.grid, self.found.background)
+        self.ignored: Array | None = None
         self._measure()
         self._samplers: dict[tuple[float, bool], Sampler] = {}
 
@@ -92,6 +93,12 @@ class Greyscale:
         part.given_mask = part.tissue.as_image(self.name)
         part._measure()
         return part
+
+    def ignoring(self, mask: Array) -> Greyscale:
+        """The same image, where what lies in or beside `mask`, on `tissue.grid`, does not count."""
+        other = copy.copy(self)
+        other.ignored = mask
+        return other
 
     def probes(self, count: int) -> Array:
         """About `count` points spread over the tissue, the same each time."""

@@ -17,11 +17,11 @@ class Mind(FeatureCost):
     between a small patch and the one next to it in direction `r`: 8 directions in 2D, 6 in 3D.
 
     Args:
-        floor: as a share of the tissue's median squared gradient. It keeps noise in flat regions
+        floor: as a share of the tissue's mean squared gradient. It keeps noise in flat regions
             from looking like structure.
     """
 
-    def __init__(self, floor: float = 0.1) -> None:
+    def __init__(self, floor: float = 0.05) -> None:
         self.floor = floor
 
     def features(self, image: Array) -> Array:
@@ -33,14 +33,15 @@ class Mind(FeatureCost):
 
 
 def squared_gradient(image: Array, counted: Array) -> float:
-    """The typical squared difference between neighbours, among the `counted` flat indices."""
+    """The mean squared difference between neighbours, among the `counted` flat indices.
+
+    Not the median: most tissue is flat, so that would measure the noise, not the anatomy.
+    """
     flat, counted = image.ravel(), counted[:: max(len(counted) // 20000, 1)]
     if not len(counted):
         return 0.0
     squares = sum((flat[counted] - flat[counted - step]) ** 2 for step in (1, image.shape[-1])) / 2
-    middle = len(counted) // 2
-    # Drawings and label maps are flat almost everywhere, so their median is 0.
-    return float(max(np.partition(squares, middle)[middle], 0.02 * np.mean(squares)))
+    return float(np.mean(squares))
 
 
 def describe(image: Array, floor: float, ndim: int) -> Array:

@@ -48,11 +48,12 @@ class Pair:
         return len(self.counted) * self.pixel**ndim
 
 
-def sample_source(source: Greyscale, pixel: float, region: Region) -> tuple[Grid, Array, Array]:
+def sample_source(source: Greyscale, pixel: float, region: Region, blur: float = 0) -> tuple[Grid, Array, Array]:
     """A grid over the source's tissue, with the grey values and the weights on it.
 
     `outline` counts the tissue and the edge round it; `interior` leaves out that edge, for a
-    piece cut from its target; `everything` counts the whole image.
+    piece cut from its target; `everything` counts the whole image. The values show no detail
+    finer than `blur`.
     """
     low, high = source.grid.bounds() if region == "everything" else (source.low, source.high)
     margin = (_BORDER + 2 * (region == "outline")) * pixel
@@ -60,7 +61,7 @@ def sample_source(source: Greyscale, pixel: float, region: Region) -> tuple[Grid
     low = origin + np.floor((low - margin - origin) / pixel) * pixel
     grid = Grid.regular(np.ceil((high + margin - low) / pixel)[::-1] + 1, pixel, low)
     points = grid.points()
-    sampler = source.sampler(pixel, points[:: max(len(points) // 997, 1)], masked=False)
+    sampler = source.sampler(max(pixel, blur), points[:: max(len(points) // 997, 1)], masked=False)
     values = sampler(points).reshape(grid.shape)
     weights = _weights(source, grid, points, region)
     return grid, values.ravel(), (weights / max(weights.sum(), 1)).astype(np.float32).ravel()
@@ -85,6 +86,8 @@ def _weights(source: Greyscale, grid: Grid, points: Array, region: Region) -> Ar
         counted = ndimage.binary_erosion(tissue, iterations=2)
     else:
         counted, unknown = tissue if source.given_mask is not None else in_frame, unknown | ~in_frame
+    if source.ignored is not None:
+        unknown |= ndimage.binary_dilation(on_grid(source.ignored))
     if unknown.any():
         counted = counted & ~ndimage.binary_dilation(unknown)
     inner = np.zeros_like(counted)

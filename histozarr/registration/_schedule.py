@@ -12,6 +12,9 @@ from histozarr.registration._bobyqa import bobyqa
 from histozarr.registration._costs import Cost
 from histozarr.registration._gauss_newton import gauss_newton
 from histozarr.registration._greyscale import Greyscale
+from histozarr.registration._intensity_costs import CorrelationRatio, LocalCorrelation, MutualInformation, SquaredDifference
+from histozarr.registration._landmarks import Landmarks
+from histozarr.registration._mind import Mind
 from histozarr.registration._models import Placement, free_model, settled
 from histozarr.registration._objective import Objective
 from histozarr.registration._pair import Pair, sample_source
@@ -54,9 +57,9 @@ class Schedule:
     """A source, a target and the settings that relate them."""
 
     def __init__(
-        self, source: Greyscale, target: Greyscale, settings: Settings, costs: Sequence[tuple[Cost, float]]
+        self, source: Greyscale, target: Greyscale, settings: Settings, landmarks: Landmarks | None = None
     ) -> None:
-        self.source, self.target, self.settings, self.costs = source, target, settings, costs
+        self.source, self.target, self.settings, self._landmarks = source, target, settings, landmarks
         self.width = source.width  # what relative levels are shares of
         self._probes = source.probes(200)
         self._sources: dict[float, tuple[Grid, Array, Array]] = {}
@@ -71,12 +74,13 @@ class Schedule:
 
     def pair(self, pixel: float, transforms: Sequence[Transform]) -> Pair:
         """Both images at `pixel`, with the target read wherever these transforms lead."""
+        blur = max(pixel, self.settings.blur * float(self.target.grid.spacing.min()))
         if pixel not in self._sources:
-            self._sources[pixel] = sample_source(self.source, pixel, self.settings.region)
+            self._sources[pixel] = sample_source(self.source, pixel, self.settings.region, blur)
         grid, values, weights = self._sources[pixel]
         reach = grid.rescaled(np.array(grid.shape[::-1]) / 12).points()
         around = np.concatenate([transform._map(reach) for transform in transforms])
-        return Pair(grid, values, weights, self.target.sampler(pixel, around), pixel)
+        return Pair(grid, values, weights, self.target.sampler(blur, around), pixel)
 
     def run(self, starts: Sequence[Placement], steps: Mapping[str, StepSettings] | None = None) -> list[Candidate]:
         """The candidates that survive these steps, or the preset's, best first."""
@@ -96,8 +100,29 @@ class Schedule:
                 candidate.steps.append(Step(name, self._chain(candidate), candidate.cost))
         return candidates
 
+    def misfit(self, transform: Transform) -> float:
+        """The last step's costs, without penalties, for any transform."""
+        step = list(self.settings.active_steps.values())[-1]
+        pair = self.pair(self.pixel(step.levels[-1]), [transform])
+        return Objective(pair, self._costs(step), Chain([transform]), {}).initial.value
+
     def _chain(self, candidate: Candidate) -> Chain:
         return candidate.placement.chain(self.source.ndim)
+
+    def _costs(self, step: StepSettings) -> list[tuple[Cost, float]]:
+        settings = self.settings
+        by_name: dict[str, Cost] = {
+            "mind": Mind(settings.mind_floor),
+            "local-correlation": LocalCorrelation(settings.correlation_radius),
+            "mutual-information": MutualInformation(),
+            "correlation-ratio": CorrelationRatio(),
+            "squared-difference": SquaredDifference(),
+        }
+        weights = settings.costs if step.costs is None else step.costs
+        costs = [(by_name[name], weight) for name, weight in weights.items() if weight]
+        if self._landmarks:
+            costs.append((self._landmarks, settings.landmark_tolerance.millimetres(self.width) ** -2))
+        return costs
 
     def _fit_level(self, candidates: list[Candidate], step: StepSettings, pixel: float) -> list[Candidate]:
         pair = self.pair(pixel, [self._chain(candidate) for candidate in candidates])
@@ -105,7 +130,7 @@ class Schedule:
             return candidates
         for candidate in candidates:
             chain, free = free_model(candidate.placement, step, self.source, self._sources[pixel][0])
-            objective = Objective(pair, self.costs, chain, free)
+            objective = Objective(pair, self._costs(step), chain, free)
             state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)
             candidate.placement = settled(candidate.placement, step, Chain(state.links), self.source)
             candidate.cost = state.value

@@ -113,7 +113,7 @@ def _tilts(largest: float) -> list[Array]:
 
 def _edges(images: Array, counted: Array) -> list[Array]:
     """MIND reduced to the direction of the local edge, as two channels that are 0 where flat."""
-    floor = 0.1 * squared_gradient(images, np.flatnonzero(counted))
+    floor = 0.05 * squared_gradient(images, np.flatnonzero(counted))
     m = describe(images, floor, ndim=2)
     return [(m[0] + m[1] - m[2] - m[3]) / 2, (m[4] + m[5] - m[6] - m[7]) / 2]
 

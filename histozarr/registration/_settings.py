@@ -40,6 +40,7 @@ SizeSetting = Annotated[Size, PlainValidator(Size.parse), PlainSerializer(str)]
 Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
+CostName = Literal["mind", "local-correlation", "mutual-information", "correlation-ratio", "squared-difference"]
 Model = Literal["rigid", "similarity", "affine", "in-plane", "surface", "dense"]
 
 
@@ -63,6 +64,7 @@ class StepSettings(Strict):
 
     enabled: bool = True
     model: Model
+    costs: dict[CostName, Weight] | None = None
     levels: Annotated[list[SizeSetting], Field(min_length=1)]
     keep: list[Count] = []
     min_gain: float = 0.01
@@ -121,8 +123,11 @@ class Settings(Strict):
     dimensions: tuple[Annotated[int, Field(ge=2, le=3)], Annotated[int, Field(ge=2, le=3)]]
     photos: list[Literal["source", "target"]] = []
     region: Region = "outline"
-    mind_floor: Positive = 0.1
+    costs: dict[CostName, Weight] = {"mind": 1.0}
+    mind_floor: Positive = 0.05
+    correlation_radius: Annotated[int, Field(ge=1, le=100)] = 4
     finest: Positive = 0.5
+    blur: Weight = 0
     landmark_tolerance: SizeSetting = Size(0.05, relative=True)
     search: SearchSettings = SearchSettings()
     steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
@@ -139,6 +144,8 @@ class Settings(Strict):
                 raise ValueError(f"steps.{name}: only a slice in a volume can bend into a surface.")
             if dense and step.model in ("in-plane", "surface"):
                 raise ValueError(f"steps.{name}: control points cannot follow a dense field.")
+            if not any((self.costs if step.costs is None else step.costs).values()):
+                raise ValueError(f"steps.{name}: has no cost. Give one of `costs` a weight.")
             dense |= step.model == "dense"
         if not self.active_steps:
             raise ValueError("every step is disabled. Enable one.")

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import PIL.Image
+from scipy import ndimage
 from skimage.feature import canny
 
 from histozarr.grids._grid import Array, Grid
@@ -36,7 +37,10 @@ def grey_view(image: Greyscale, points: Array, grid: Grid) -> Array:
 
 def edges_of(view: Array) -> Array:
     """The main outlines in a view."""
-    return canny(view, sigma=2, low_threshold=0.75, high_threshold=0.88, use_quantiles=True)
+    smooth = ndimage.gaussian_filter(view.astype(np.float32), 2)
+    slopes = np.hypot(ndimage.sobel(smooth, 0), ndimage.sobel(smooth, 1))
+    strong = max(np.percentile(slopes, 85), 0.25 * np.percentile(slopes, 99.5), 1e-3)
+    return canny(smooth, sigma=0, low_threshold=0.6 * strong, high_threshold=strong, mode="nearest")
 
 
 def overlay(source: Greyscale, target: Greyscale, transform: Transform) -> bytes:

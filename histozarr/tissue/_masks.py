@@ -10,6 +10,7 @@ from skimage.filters import threshold_otsu
 from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import ArrayPixels, Image
 
+_LACE = 0.08
 _WORKING_PIXELS = {2: 800**2, 3: 170**3}
 
 
@@ -50,7 +51,11 @@ def find_tissue(image: Image) -> Tissue:
     distance = np.sqrt(((values - background.reshape(-1, *[1] * grid.ndim)) ** 2).mean(axis=0))
     mask = distance > _threshold(distance)
     if image.ndim == 2 and mask.any():
-        mask = _without_litter(mask)
+        solid = _without_litter(mask)
+        if mask[~solid].sum() > _LACE * (~solid).sum():  # too much for litter: lung, fat, a faint stain
+            closed = cv2.morphologyEx(mask.view(np.uint8), cv2.MORPH_CLOSE, disc(max(grid.shape) / 60))
+            solid = _without_litter(closed > 0)
+        mask = solid
     return Tissue(mask, grid, background)
 
 

@@ -15,8 +15,9 @@ from histozarr.transforms._base import Transform
 if TYPE_CHECKING:
     import xarray as xr
 
-_MAX_STRIDE = 16
-_SAMPLES_PER_DETAIL = 32
+_EXACT_UP_TO = 4_000_000  # pixels
+_STRIDES = (16, 4)
+_TOLERANCE = 0.05  # pixels
 
 
 class Coordinates(Pixels):
@@ -33,25 +34,29 @@ class Coordinates(Pixels):
 
     def read(self, window: Window) -> Array:
         grid = self.grid.window(window)
-        return self.points(window).T.reshape(self.channels, *grid.shape)
+        return self.transform._map_grid(grid).T.reshape(self.channels, *grid.shape)
 
     def points(self, window: Window) -> Array:
-        """A window's mapped points, `(N, d)`.
+        """A window's mapped points, `(N, d)`, to a twentieth of a pixel.
 
         At a scanner's resolution a deformation is linear over many pixels, so it is evaluated on
-        a lattice and interpolated. The lattice is fixed to the whole grid: chunks do not show.
+        a lattice and interpolated, wherever the lattice's own curvature shows that to be safe.
         """
         grid = self.grid.window(window)
-        pixels = self.transform._detail / grid.spacing.max() / _SAMPLES_PER_DETAIL
-        if pixels < 2 or pixels == np.inf:
-            return self.transform._map_grid(grid)
-        stride = int(min(pixels, _MAX_STRIDE))
-        first = np.array([part.start // stride for part in window])
-        last = np.array([(part.stop - 1) // stride + 1 for part in window])
-        steps = [stride] * grid.ndim
-        lattice = self.grid._reindexed(last - first + 1, steps, first[::-1] * stride)
-        coarse = self.transform._map_grid(lattice).T.reshape(-1, *lattice.shape)
-        return interpolate(coarse, lattice, grid.points()).T
+        pixels = self.transform._detail / grid.spacing.max()
+        for stride in _STRIDES if self.grid.size > _EXACT_UP_TO and pixels < np.inf else ():
+            if 2 * stride > pixels:
+                continue
+            first = np.array([part.start // stride - 1 for part in window])
+            last = np.array([(part.stop - 1) // stride + 2 for part in window])
+            steps = [stride] * grid.ndim
+            lattice = self.grid._reindexed(last - first + 1, steps, first[::-1] * stride)
+            coarse = self.transform._map_grid(lattice).T.reshape(-1, *lattice.shape)
+            axes = range(1, coarse.ndim)
+            error = max(np.abs(np.diff(coarse, 2, axis)).max() for axis in axes) / 4
+            if error < _TOLERANCE * np.abs(np.diff(coarse)).mean() / stride:
+                return interpolate(coarse, lattice, grid.points()).T
+        return self.transform._map_grid(grid)
 
 
 def coordinate_array(transform: Transform, grid: Grid) -> xr.DataArray:

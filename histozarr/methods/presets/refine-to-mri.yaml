@@ -1,7 +1,8 @@
 description: A section that its photos have already placed, refined directly against the MRI.
 dimensions: [2, 3]
-region: interior
 finest: 0.4
+blur: 1.1
+costs: {mind: 0.5, local-correlation: 0.5}
 refinement:
   control_points: 16
   depth: 2 mm
@@ -30,6 +31,7 @@ steps:
     model: dense
     levels: [1%]
     spacing: 3
-    diffusion: 0.5
-    bending: 0.002
-    through_plane_diffusion: 100
+    min_gain: 0.015
+    diffusion: 3
+    bending: 0.01
+    through_plane_diffusion: 30

@@ -19,6 +19,7 @@ steps:
     keep: [6, 3]
   dense:
     model: dense
+    costs: {mind: 1, local-correlation: 0.5}
     levels: [2.5%, 1.3%, 0.7%, 0.35%]
     keep: [3, 1]
     spacing: 3

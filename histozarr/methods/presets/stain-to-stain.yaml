@@ -17,8 +17,10 @@ steps:
     keep: [6, 3]
   dense:
     model: dense
-    levels: [2.5%, 1.3%, 0.7%, 0.35%]
+    costs: {mind: 1, local-correlation: 0.5}
+    levels: [2.5%, 1.3%, 0.7%, 0.35%, 0.2%]
     keep: [3, 1]
     spacing: 3
-    diffusion: 0.3
-    bending: 0.002
+    diffusion: 0.6
+    iterations: 20
+    tolerance: 0.0002
