@@ -58,13 +58,20 @@ def main(config=None):
         ("T2", 10, 0, 0.3),
         ("T2", 10, 4.5, 0.3),
     ]:
-        volume, rng, rows, good = nibabel.load(folder / f"{contrast}.nii.gz"), np.random.default_rng(tilt), [], 0
+        volume, rng, rows, good = (
+            nibabel.load(folder / f"{contrast}.nii.gz"),
+            np.random.default_rng(tilt),
+            [],
+            0,
+        )
         for depth in np.linspace(-54, 54, 10):
             picture, truth = cut(volume, depth, tilt, bend, rng)
             fit = hz.register(picture, target, "slab-to-mri", plane="coronal", config=config)
             rows.append(errors_by_step(fit, picture, truth))
             good += fit.verdict == "good"
-        name = f"{contrast}, {'oblique' if tilt else 'straight'}, {'quadratic' if bend else 'planar'}"
+        name = (
+            f"{contrast}, {'oblique' if tilt else 'straight'}, {'quadratic' if bend else 'planar'}"
+        )
         finals = [list(row.values())[-1] for row in rows]
         report(f"{name}: mean of 10 median errors", np.mean(finals), "mm", at_most=limit)
         steps = ", ".join(f"{step} {np.mean([row[step] for row in rows]):.4f}" for step in rows[0])

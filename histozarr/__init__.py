@@ -7,45 +7,103 @@ from histozarr._errors import InputError, InputWarning
 from histozarr._version import __version__
 
 # Imported on first use, so that `histozarr --help` does not wait for dask and numba.
-_HOMES = {
+_HOMES: dict[str, list[str]] = {
     "grids": ["Grid"],
     "transforms": ["Transform"],
-    "images": ["Image", "resample"],
-    "formats": ["convert", "open_image", "open_transform", "save_transform"],
-    "tissue": ["tissue_mask"],
-    "methods": ["Fit", "open_fit", "register"],
-    "study": ["check", "open_catalog", "open_stack", "run"],
+    "images": ["Image", "ScatteredImage", "resample", "splat"],
+    "formats": [
+        "convert",
+        "export_transform",
+        "open_image",
+        "open_transform",
+        "save_image",
+        "save_transform",
+    ],
+    "tissue": ["find_slabs", "separate_stains", "stained_fraction", "tissue_mask"],
+    "measures": [],
+    "registration": [],
+    "methods": ["Fit", "find_sites", "match_blocks", "open_fit", "register"],
+    "study": [
+        "Catalog",
+        "apply",
+        "check",
+        "export",
+        "measure",
+        "open_catalog",
+        "open_spaces",
+        "open_stack",
+        "run",
+        "status",
+    ],
 }
 
 if TYPE_CHECKING:
-    from histozarr.formats import convert, open_image, open_transform, save_transform
+    from histozarr import measures, registration, study, transforms
+    from histozarr.formats import (
+        convert,
+        export_transform,
+        open_image,
+        open_transform,
+        save_image,
+        save_transform,
+    )
     from histozarr.grids import Grid
-    from histozarr.images import Image, resample
-    from histozarr.methods import Fit, open_fit, register
-    from histozarr.study import check, open_catalog, open_stack, run
-    from histozarr.tissue import tissue_mask
+    from histozarr.images import Image, ScatteredImage, resample, splat
+    from histozarr.methods import Fit, find_sites, match_blocks, open_fit, register
+    from histozarr.study import (
+        Catalog,
+        apply,
+        check,
+        export,
+        measure,
+        open_catalog,
+        open_spaces,
+        open_stack,
+        run,
+        status,
+    )
+    from histozarr.tissue import find_slabs, separate_stains, stained_fraction, tissue_mask
     from histozarr.transforms import Transform
 
 __all__ = [
+    "Catalog",
     "Fit",
     "Grid",
     "Image",
     "InputError",
     "InputWarning",
+    "ScatteredImage",
     "Transform",
     "__version__",
+    "apply",
     "check",
     "convert",
+    "export",
+    "export_transform",
+    "find_sites",
+    "find_slabs",
+    "match_blocks",
+    "measure",
+    "measures",
     "open_catalog",
     "open_fit",
     "open_image",
+    "open_spaces",
     "open_stack",
     "open_transform",
     "register",
+    "registration",
     "resample",
     "run",
+    "save_image",
     "save_transform",
+    "separate_stains",
+    "splat",
+    "stained_fraction",
+    "status",
+    "study",
     "tissue_mask",
+    "transforms",
 ]
 
 

@@ -2,6 +2,15 @@
 
 from histozarr.formats._conversion import convert
 from histozarr.formats._opening import open_image
-from histozarr.formats._transform_store import open_transform, save_transform
+from histozarr.formats._transform_files import export_transform, open_transform
+from histozarr.formats._transform_store import save_transform
+from histozarr.formats._writers import save_image
 
-__all__ = ["convert", "open_image", "open_transform", "save_transform"]
+__all__ = [
+    "convert",
+    "export_transform",
+    "open_image",
+    "open_transform",
+    "save_image",
+    "save_transform",
+]

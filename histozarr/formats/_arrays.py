@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import zarr
+from dask.base import tokenize
 from zarr.codecs import BloscCodec, ZstdCodec
 
+from histozarr.formats import _jpeg_chunks  # noqa: F401  (registers the codec of compact stores)
 from histozarr.formats._files import reading
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
@@ -16,13 +18,15 @@ _CHUNKS_PER_SHARD_SIDE = 4
 _MAX_SHARD_BYTES = 2**25
 
 
-def shard_shape(grid: Grid, channels: int, dtype: np.dtype[Any]) -> tuple[int, ...]:
-    """The spatial size of a shard. It holds every channel, so that one task writes it whole."""
-    side = 2048 if grid.ndim == 2 else 256
-    while side > 16 and side**grid.ndim * channels * dtype.itemsize > _MAX_SHARD_BYTES:
+def shard_shape(pixels: Pixels, tile: Sequence[int] | None = None) -> tuple[int, ...]:
+    """The spatial size of a shard. It holds every channel, so that one task writes it whole.
+
+    Where it can, it is a whole number of the source's tiles, so that none is decoded twice.
+    """
+    ndim, side = pixels.grid.ndim, 2048 if pixels.grid.ndim == 2 else 256
+    while side > 16 and side**ndim * pixels.channels * pixels.dtype.itemsize > _MAX_SHARD_BYTES:
         side //= 2
-    chunk = side // _CHUNKS_PER_SHARD_SIDE
-    return tuple(n if n < chunk else min(side, -(-n // chunk) * chunk) for n in grid.shape)
+    return tuple(side // n * n if n <= side and n % 8 == 0 else side for n in tile or [side] * ndim)
 
 
 def create_pixel_array(
@@ -30,13 +34,15 @@ def create_pixel_array(
     name: str,
     like: Pixels,
     leading: Mapping[str, int],
+    shard: Sequence[int],
     fill: float = 0,
     attributes: Mapping[str, Any] | None = None,
 ) -> zarr.Array:
     """An empty array for the values of `like`, with its channels along the `leading` axes."""
-    shard = shard_shape(like.grid, like.channels, like.dtype)
-    largest = shard_shape(Grid.regular([2**20] * like.grid.ndim, 1), like.channels, like.dtype)
-    chunk = np.minimum(shard, largest[0] // _CHUNKS_PER_SHARD_SIDE).tolist()
+    chunk = np.minimum(like.grid.shape, np.array(shard) // _CHUNKS_PER_SHARD_SIDE).tolist()
+    shard = [
+        min(side, -(-n // c) * c) for side, n, c in zip(shard, like.grid.shape, chunk, strict=True)
+    ]
     wide = like.dtype.itemsize > 1  # shuffling bytes halves the size of such values
     return group.create_array(
         name,
@@ -44,7 +50,9 @@ def create_pixel_array(
         dtype=like.dtype,
         chunks=(*leading.values(), *chunk),
         shards=(*leading.values(), *shard),
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle") if wide else ZstdCodec(level=1),
+        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+        if wide
+        else ZstdCodec(level=1),
         dimension_names=(*leading, *like.grid.dims),
         fill_value=fill,
         attributes=dict(attributes or {}),
@@ -56,7 +64,9 @@ def write_window(array: zarr.Array, window: Window, values: Array) -> None:
     array[(..., *window)] = values.reshape(*array.shape[: -len(window)], *values.shape[1:])
 
 
-def write_small(group: zarr.Group, name: str, values: Any, dims: Sequence[str], **attributes: Any) -> None:
+def write_small(
+    group: zarr.Group, name: str, values: Any, dims: Sequence[str], **attributes: Any
+) -> None:
     """Write an in-memory array as a single chunk."""
     values = np.asarray(values)
     dtype = str if values.dtype.kind == "U" else values.dtype
@@ -71,6 +81,27 @@ def write_small(group: zarr.Group, name: str, values: Any, dims: Sequence[str], 
     array[...] = values
 
 
+def write_pictures(group: zarr.Group, pictures: Mapping[str, bytes]) -> dict[str, list[int]]:
+    """Keep picture files end to end in one array of bytes. Returns where each starts and stops."""
+    if pictures:
+        write_small(
+            group, "pictures", np.frombuffer(b"".join(pictures.values()), np.uint8), ["byte"]
+        )
+    stops = np.cumsum([len(content) for content in pictures.values()]).tolist()
+    return {
+        name: [stop - len(pictures[name]), stop] for name, stop in zip(pictures, stops, strict=True)
+    }
+
+
+def read_pictures(location: str, record: Mapping[str, Any]) -> dict[str, bytes]:
+    """The picture files of a store, by name."""
+    if not record.get("pictures"):
+        return {}
+    with reading(location, "a store"):
+        content = zarr.open_array(f"{location}/pictures", mode="r")[...].tobytes()
+    return {name: content[start:stop] for name, (start, stop) in record["pictures"].items()}
+
+
 def write_axes(group: zarr.Group, grid: Grid) -> None:
     """Write the coordinate arrays that let xarray open a group with its millimetres."""
     for dim, axis in zip("xyz", grid.axes(), strict=False):
@@ -80,13 +111,21 @@ def write_axes(group: zarr.Group, grid: Grid) -> None:
 class StoredPixels(Pixels):
     """An array in a store. `store_id` tells it from an earlier store at the same place."""
 
-    def __init__(self, location: str, store_id: str, grid: Grid, channels: int, dtype: Any) -> None:
-        super().__init__(grid, channels, dtype, f"{store_id}-{location.rsplit('/', 2)[1]}-{hash(grid)}")
-        self._location, self._store_id = location, store_id
+    def __init__(
+        self,
+        location: str,
+        store_id: str,
+        grid: Grid,
+        channels: int,
+        dtype: Any,
+        shard: Sequence[int],
+    ) -> None:
+        super().__init__(grid, channels, dtype, tokenize(store_id, location, grid._record()))
+        self._location, self._store_id, self._shard = location, store_id, tuple(shard)
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        return shard_shape(self.grid, self.channels, self.dtype)
+        return self._shard
 
     def read(self, window: Window) -> Array:
         with reading(self._location, "a Zarr array"):

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import dask.system
 import numpy as np
 import zarr
 
+from histozarr._errors import InputWarning
 from histozarr._units import PixelSize
 from histozarr.formats._arrays import (
     create_pixel_array,
@@ -18,8 +20,10 @@ from histozarr.formats._arrays import (
     write_window,
 )
 from histozarr.formats._image_store import image_record, level_path, ome_attributes
+from histozarr.formats._jpeg_chunks import create_jpeg_array, pack_shard
 from histozarr.formats._opening import open_image
-from histozarr.formats._stores import Location, absolute, finish_store, staged
+from histozarr.formats._slides import SlidePixels
+from histozarr.formats._stores import Location, absolute, finish_store, staged, write_file
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import tiles
 from histozarr.images._image import RGB, Image, Kind
@@ -32,37 +36,51 @@ def convert(
     *,
     pixel_size: PixelSize | None = None,
     kind: Kind | None = None,
+    compact: bool = False,
 ) -> Image:
     """Write a slide, photo, volume or `Image` as sharded multiscale OME-Zarr, and open that.
 
     An earlier histozarr store at `destination` is replaced; anything else there is refused.
+
+    With `compact`, a JPEG slide keeps the scanner's tiles as its chunks, bit for bit, and so
+    stays near its size. Other programs then need histozarr installed to decode the store.
     """
     image = open_image(source, pixel_size=pixel_size, kind=kind)
     destination = absolute(destination)
-    with staged(destination) as staging:
-        conversion = Conversion(image, staging)
-        conversion.create_arrays()
-        pool = concurrent.futures.ThreadPoolExecutor(dask.system.CPU_COUNT)
-        try:
-            list(pool.map(conversion.write_piece, conversion.pieces))
-        finally:
-            pool.shutdown(cancel_futures=True)  # nothing may still write while we clear up
+    if compact and not has_jpeg_tiles(image):
+        warnings.warn(
+            f"{image.name}: has no JPEG tiles to keep; storing it losslessly.",
+            InputWarning,
+            stacklevel=2,
+        )
+    with staged(destination, "image") as staging:
+        conversion = Conversion(image, staging, compact)
+        conversion.write_all(threads=dask.system.CPU_COUNT)
         conversion.finish(destination)
     return open_image(destination)
 
 
+def has_jpeg_tiles(image: Image) -> bool:
+    """Whether a compact store can be made of an image."""
+    base = image._pyramid[0]
+    return image.kind == "scalar" and isinstance(base, SlidePixels) and base.has_jpeg_tiles
+
+
 class Conversion:
-    """A store in the making: `create_arrays`, then `write_piece` in any order, then `finish`.
+    """A store in the making: `create_arrays`, `write_piece` in any order, `write_top`, `finish`.
 
     A piece is one shard of `piece_level` with all the finer shards beneath it. No two pieces
     share a shard, so they may be written at once, by threads or by other processes.
     """
 
-    def __init__(self, image: Image, staging: str) -> None:
+    def __init__(self, image: Image, staging: str, compact: bool = False) -> None:
         self._image, self._staging = image, staging
         self._average = image.kind == "scalar"
         self._levels = extend_pyramid(image._pyramid[:1], self._average)
-        self._shards = [shard_shape(p.grid, p.channels, p.dtype) for p in self._levels]
+        self._compact = compact and has_jpeg_tiles(image)
+        base = self._levels[0]
+        self._tile = base.tile if isinstance(base, SlidePixels) else None
+        self._shard = shard_shape(base, self._tile)
         counts = [len(self._shards_of(level)) for level in range(min(3, len(self._levels)))]
         self._piece_level = max([0] + [level for level, n in enumerate(counts) if n >= 8])
         self._arrays: dict[int, zarr.Array] = {}
@@ -72,14 +90,31 @@ class Conversion:
         """The independent parts of the work."""
         return self._shards_of(self._piece_level)
 
+    def write_all(self, threads: int = 1) -> None:
+        """Everything but `finish`, in this process."""
+        self.create_arrays()
+        pool = concurrent.futures.ThreadPoolExecutor(threads)
+        try:
+            list(pool.map(self.write_piece, self.pieces))
+        finally:
+            pool.shutdown(cancel_futures=True)  # nothing may still write while we clear up
+        self.write_top()
+
     def create_arrays(self) -> None:
         """Write the metadata of every level."""
         channels = self._image.channels
-        white = channels == RGB and self._image.dtype == np.uint8  # chunks of pure fill take no space
+        white = (
+            channels == RGB and self._image.dtype == np.uint8
+        )  # chunks of pure fill take no space
         for level, pixels in enumerate(self._levels):
             group = zarr.create_group(f"{self._staging}/s{level}")
             leading = {"c": len(channels)} if channels else {}
-            create_pixel_array(group, "image", pixels, leading, fill=255 if white else 0)
+            if self._compact and self._tile:
+                create_jpeg_array(group, pixels.grid.shape, self._tile, self._shard)
+            else:
+                create_pixel_array(
+                    group, "image", pixels, leading, self._shard, fill=255 if white else 0
+                )
             write_axes(group, pixels.grid)
             if channels:
                 write_small(group, "c", channels, ["c"])
@@ -88,17 +123,22 @@ class Conversion:
         """Read one piece from the source and write it at each of its levels."""
         self._build(self._piece_level, piece, stored_level=None)
 
-    def finish(self, destination: str, record: Mapping[str, Any] | None = None) -> None:
-        """Build the levels above the pieces, and move the store into place."""
+    def write_top(self) -> None:
+        """Build the levels above the pieces."""
         top = len(self._levels) - 1
         for shard in self._shards_of(top) if top > self._piece_level else []:
             self._build(top, shard, stored_level=self._piece_level)
+
+    def finish(self, destination: str, record: Mapping[str, Any] | None = None) -> None:
+        """Move the store into place."""
         grids = [pixels.grid for pixels in self._levels]
-        record = {**image_record(self._image, grids), **(record or {})}
-        finish_store(self._staging, destination, "image", record, ome_attributes(self._image, grids))
+        record = {**image_record(self._image, grids), "shard": self._shard, **(record or {})}
+        finish_store(
+            self._staging, destination, "image", record, ome_attributes(self._image, grids)
+        )
 
     def _shards_of(self, level: int) -> list[Window]:
-        return list(tiles(self._levels[level].grid.shape, self._shards[level]))
+        return list(tiles(self._levels[level].grid.shape, self._shard))
 
     def _array(self, level: int) -> zarr.Array:
         if level not in self._arrays:
@@ -118,13 +158,29 @@ class Conversion:
             finer = self._levels[level - 1].grid
             steps = halving_steps(finer)
             spans = [
-                [slice(i, min(i + side, n)) for i in range(s.start * step, min(s.stop * step, n), side)]
-                for s, step, side, n in zip(shard, steps, self._shards[level - 1], finer.shape, strict=True)
+                [
+                    slice(i, min(i + side, n))
+                    for i in range(s.start * step, min(s.stop * step, n), side)
+                ]
+                for s, step, side, n in zip(shard, steps, self._shard, finer.shape, strict=True)
             ]
             for child in itertools.product(*spans):
                 halved = halve(self._build(level - 1, child, stored_level), steps, self._average)
-                starts = [c.start // k - s.start for c, k, s in zip(child, steps, shard, strict=True)]
+                starts = [
+                    c.start // k - s.start for c, k, s in zip(child, steps, shard, strict=True)
+                ]
                 ends = np.add(starts, halved.shape[1:])
                 values[(slice(None), *map(slice, starts, ends))] = halved
-        write_window(self._array(level), shard, values)
+        if level == 0 and self._compact and isinstance(pixels, SlidePixels):
+            self._copy_tiles(pixels, shard)
+        else:
+            write_window(self._array(level), shard, values)
         return values
+
+    def _copy_tiles(self, slide: SlidePixels, shard: Window) -> None:
+        streams = slide.jpeg_streams([part.start for part in shard], self._shard)
+        if any(streams):
+            row, column = (
+                part.start // side for part, side in zip(shard, self._shard, strict=True)
+            )
+            write_file(f"{self._staging}/{level_path(0)}/c/0/{row}/{column}", pack_shard(streams))

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import hashlib
 import math
+import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -68,14 +69,30 @@ def reading(path: Path | str, format_name: str) -> Iterator[None]:
         ) from error
 
 
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, with the same endings, that becomes `path` once it is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    staging = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
+    try:
+        yield staging
+        staging.replace(path)
+    finally:
+        staging.unlink(missing_ok=True)
+
+
 def from_scanner(pixel_size: Sequence[float]) -> bool:
     """Whether a resolution tag, in mm a pixel, is too fine to be a default."""
     return all(0 < size <= 25.4 / _LOWEST_SCANNER_DPI * 1.001 for size in pixel_size)
 
 
-def missing_pixel_size(path: Path, tagged: float | None = None) -> InputError:
+class MissingPixelSize(InputError):
+    """A 2D image's file has no pixel size that can be believed."""
+
+
+def missing_pixel_size(path: Path, tagged: float | None = None) -> MissingPixelSize:
     """The request for a pixel size. `tagged` is one in the file that was not believed."""
     cause = "records no pixel size"
     if tagged:
         cause = f"is tagged {25.4 / tagged:.0f} dpi, which is a camera's or a program's default"
-    return InputError(f"{path}: {cause}. Give `pixel_size` (--pixel-size), such as '50 um'.")
+    return MissingPixelSize(f"{path}: {cause}. Give `pixel_size` (--pixel-size), such as '50 um'.")

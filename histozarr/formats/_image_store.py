@@ -42,7 +42,11 @@ def ome_attributes(image: Image, grids: Sequence[Grid]) -> dict[str, Any]:
         }
         for level, grid in enumerate(grids)
     ]
-    multiscale = {"name": "image", "axes": channel_axis + space_axes(grids[0]), "datasets": datasets}
+    multiscale = {
+        "name": "image",
+        "axes": channel_axis + space_axes(grids[0]),
+        "datasets": datasets,
+    }
     ome: dict[str, Any] = {"version": "0.5", "multiscales": [multiscale]}
     if image.channels and image.ndim == 2 and image.dtype.kind == "u":
         top = int(np.iinfo(image.dtype).max)
@@ -77,8 +81,17 @@ def open_image_store(location: str, pixel_size: tuple[float, ...] | None = None)
         grids = [Grid(grid.shape, correction @ grid.affine) for grid in grids]
     count = len(record["channels"] or [0])
     levels = [
-        StoredPixels(f"{location}/{level_path(level)}", record["id"], grid, count, record["dtype"])
+        StoredPixels(
+            f"{location}/{level_path(level)}",
+            record["id"],
+            grid,
+            count,
+            record["dtype"],
+            record["shard"],
+        )
         for level, grid in enumerate(grids)
     ]
     name = location.rpartition("/")[2]
-    return Image(levels, name=name, kind=record["values"], channels=record["channels"], facts=record["facts"])
+    return Image(
+        levels, name=name, kind=record["values"], channels=record["channels"], facts=record["facts"]
+    )

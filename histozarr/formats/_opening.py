@@ -1,22 +1,30 @@
 """One way in for every image."""
 
 from pathlib import Path
+from typing import Any, get_args
 
 from histozarr._errors import InputError
 from histozarr._units import PixelSize, parse_pixel_size
-from histozarr.formats._files import check_readable
+from histozarr.formats._files import MissingPixelSize, check_readable
 from histozarr.formats._image_store import open_image_store
 from histozarr.formats._photos import open_photo
 from histozarr.formats._slides import open_slide
-from histozarr.formats._stores import Location, absolute, is_url
+from histozarr.formats._stores import Location, absolute, is_store
 from histozarr.formats._volumes import VOLUME_SUFFIXES, open_volume
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels
+from histozarr.images._directions import COMPONENTS, Convention
 from histozarr.images._image import Image, Kind
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def open_image(
-    source: Location | Image, pixel_size: PixelSize | None = None, *, kind: Kind | None = None
+    source: Location | Image,
+    pixel_size: PixelSize | None = None,
+    *,
+    kind: Kind | None = None,
+    convention: Convention | None = None,
 ) -> Image:
     """Open a slide, a photo, a NIfTI or MGZ volume, or a store. No pixels are read.
 
@@ -25,6 +33,8 @@ def open_image(
         pixel_size: for a 2D image, such as `"50 um"`; a bare number means mm, and a pair x and y.
             It overrides the file's own, and is required if the file has none.
         kind: `scalar` (the default), `labels`, `vector` or `tensor`.
+        convention: how a vector or tensor map is stored: `fsl` (the default), `ants`, `mrtrix`,
+            `world`, `lps` or `voxel`.
     """
     size = None if pixel_size is None else parse_pixel_size(pixel_size)
     if isinstance(source, Image):
@@ -33,14 +43,47 @@ def open_image(
         image = source
     else:
         image = _open(absolute(source), size, as_labels=kind == "labels")
-    if kind in (None, image.kind):
+    if kind in (None, image.kind) and convention is None:
         return image
-    return Image(image._pyramid[:1], name=image.name, kind=kind, channels=image.channels, facts=image._facts)
+    kind, facts = kind or image.kind, dict(image._facts)
+    if convention is not None:
+        if kind not in COMPONENTS or convention not in get_args(Convention):
+            raise InputError(
+                f"{image.name}: `convention` is for vectors and tensors, and one of {', '.join(get_args(Convention))}."
+            )
+        facts["convention"] = convention
+    return Image(
+        image._pyramid[:1], name=image.name, kind=kind, channels=image.channels, facts=facts
+    )
+
+
+def open_over(
+    source: Location, grid: Grid | None, pixel_size: PixelSize | None, **options: Any
+) -> Image:
+    """`open_image`, where a picture with no pixel size is taken to have been drawn over `grid`."""
+    try:
+        return open_image(source, pixel_size, **options)
+    except MissingPixelSize:
+        if grid is None or grid.ndim != 2:
+            raise
+    picture = open_image(source, 1.0, **options)
+    return picture._with_pyramid(
+        [_Placed(picture._pyramid[0], grid._spanned_by(picture.grid.shape, str(source)))]
+    )
+
+
+class _Placed(Pixels):
+    def __init__(self, pixels: Pixels, grid: Grid) -> None:
+        super().__init__(grid, pixels.channels, pixels.dtype)
+        self._pixels = pixels
+
+    def read(self, window: Window) -> Array:
+        return self._pixels.read(window)
 
 
 def _open(location: str, pixel_size: tuple[float, ...] | None, as_labels: bool) -> Image:
     path = Path(location)
-    if is_url(location) or path.suffix == ".zarr" or (path / "zarr.json").exists():
+    if is_store(location):
         image = open_image_store(location)
         if not pixel_size:
             return image

@@ -57,7 +57,9 @@ def _exif(photo: PIL.Image.Image) -> PIL.Image.Exif:
 
 
 def _orientation(photo: PIL.Image.Image) -> int | None:
-    return None if photo.format == "TIFF" else _exif(photo).get(Base.Orientation)  # Pillow turns TIFFs
+    return (
+        None if photo.format == "TIFF" else _exif(photo).get(Base.Orientation)
+    )  # Pillow turns TIFFs
 
 
 def _open(path: Path) -> PIL.Image.Image:

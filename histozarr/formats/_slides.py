@@ -2,9 +2,10 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
@@ -20,6 +21,7 @@ from histozarr.formats._files import (
     reading,
     token_of,
 )
+from histozarr.formats._jpeg_chunks import whole_stream
 from histozarr.formats._photos import open_photo
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
@@ -66,7 +68,9 @@ class _Slide:
         self.file = tifffile.TiffFile(path)
         try:
             self.reader = tiffslide.TiffSlide(path)
-            self.properties = self.reader.properties
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*only partially implemented")
+                self.properties = self.reader.properties
         except (ValueError, NotImplementedError, RuntimeError):  # it reads only brightfield layouts
             self.properties = {}
         self.series = self.file.series[self.properties.get("tiffslide.series-index", 0)]
@@ -78,6 +82,7 @@ class _Slide:
             self.shapes = [size[::-1] for size in self.reader.level_dimensions]
         self.is_rgb = self.first.photometric in (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR)
         self.decoders = [pages[0].keyframe.decode for pages in self.pages]
+        self.is_jfif = self.first.compression == _JPEG and self.first.is_jfif
         self.file.close()
 
     @staticmethod
@@ -98,14 +103,20 @@ class _Slide:
 
     def pixel_size(self) -> tuple[float, ...]:
         if self.file.is_ome and (pixels := self._ome_pixels()).get("PhysicalSizeX"):
-            sizes = [f"PhysicalSize{a}" if f"PhysicalSize{a}" in pixels else "PhysicalSizeX" for a in "XY"]
+            sizes = [
+                f"PhysicalSize{a}" if f"PhysicalSize{a}" in pixels else "PhysicalSizeX"
+                for a in "XY"
+            ]
             return tuple(parse_length(f"{pixels[s]} {pixels.get(f'{s}Unit', 'um')}") for s in sizes)
         unit = str((self.file.imagej_metadata or {}).get("unit", "inch")).replace("\\u00B5", "u")
         if unit not in ("inch", "pixel", "pixels"):
             return tuple(parse_length(f"{1 / pixels} {unit}") for pixels in self.first.resolution)
         microns = [self.properties.get(f"tiffslide.mpp-{axis}") for axis in "xy"]
         if not all(microns):
-            if self.first.resolutionunit == tifffile.RESUNIT.NONE or self.first.resolution == (1, 1):
+            if self.first.resolutionunit == tifffile.RESUNIT.NONE or self.first.resolution == (
+                1,
+                1,
+            ):
                 raise missing_pixel_size(self.path)
             microns = [1 / r for r in self.first.get_resolution(tifffile.RESUNIT.MICROMETER)]
         size = tuple(float(f"{float(m) / 1000:.12g}") for m in microns)
@@ -144,6 +155,13 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value] if value else []
 
 
+def _segment(file: BinaryIO, page: Any, index: int) -> bytes | None:
+    if not (page.databytecounts[index] and page.dataoffsets[index]):
+        return None
+    file.seek(page.dataoffsets[index])
+    return file.read(page.databytecounts[index])
+
+
 class SlidePixels(Pixels):
     """One of the scanner's levels. An open slide cannot be pickled, so each process opens it."""
 
@@ -159,6 +177,51 @@ class SlidePixels(Pixels):
     def _slide(self) -> _Slide:
         return _Slide.at(self._path, self._fingerprint)
 
+    @property
+    def tile(self) -> tuple[int, int] | None:
+        """The size of the file's tiles, if it has any."""
+        page = self._slide.pages[self._level][0].keyframe
+        return (
+            (page.tilelength, page.tilewidth)
+            if page.is_tiled and not self._slide.is_composed
+            else None
+        )
+
+    @property
+    def has_jpeg_tiles(self) -> bool:
+        """Whether each tile is a JPEG stream of all three colours."""
+        page = self._slide.pages[self._level][0].keyframe
+        whole = page.compression == _JPEG and page.jpegheader is None and page.shaped[-1] == 3
+        return bool(
+            self.tile
+            and max(self.tile) <= 2048
+            and whole
+            and self._slide.is_rgb
+            and self.dtype == np.uint8
+        )
+
+    def jpeg_streams(self, corner: Sequence[int], size: Sequence[int]) -> list[bytes | None]:
+        """The tiles of a box, row by row, as they are in the file; None where it has none."""
+        page = self._slide.pages[self._level][0]
+        key, streams = page.keyframe, []
+        sides = (key.tilelength, key.tilewidth)
+        down, across = (-(-n // side) for n, side in zip(self.grid.shape, sides, strict=True))
+        reach = [
+            range(c // side, (c + n) // side)
+            for c, n, side in zip(corner, size, sides, strict=True)
+        ]
+        with reading(self._path, "a slide"), self._path.open("rb") as file:
+            for row, column in itertools.product(*reach):
+                data = (
+                    _segment(file, page, row * across + column)
+                    if row < down and column < across
+                    else None
+                )
+                # As tifffile does, believe a JFIF header over the TIFF's own tag.
+                is_rgb = key.photometric == _PHOTOMETRIC.RGB and not self._slide.is_jfif
+                streams.append(data and whole_stream(data, page.jpegtables, is_rgb))
+        return streams
+
     def read(self, window: Window) -> Array:
         rows, columns = window
         height, width = rows.stop - rows.start, columns.stop - columns.start
@@ -167,7 +230,9 @@ class SlidePixels(Pixels):
             if slide.is_composed:
                 scale = slide.reader.level_downsamples[self._level]
                 corner = (int(np.ceil(columns.start * scale)), int(np.ceil(rows.start * scale)))
-                region = slide.reader.read_region(corner, self._level, (width, height), as_array=True)
+                region = slide.reader.read_region(
+                    corner, self._level, (width, height), as_array=True
+                )
                 return np.ascontiguousarray(np.moveaxis(region, -1, 0)[: self.channels])
             # A scanner leaves out tiles of bare glass.
             blank = np.iinfo(self.dtype).max if slide.is_rgb and self.dtype.kind == "u" else 0
@@ -177,24 +242,37 @@ class SlidePixels(Pixels):
                 tile = tile[max(-top, 0) : height - top, max(-left, 0) : width - left]
                 top, left = max(top, 0), max(left, 0)
                 for c in range(channel, min(channel + tile.shape[2], self.channels)):
-                    out[c, top : top + tile.shape[0], left : left + tile.shape[1]] = tile[..., c - channel]
+                    out[c, top : top + tile.shape[0], left : left + tile.shape[1]] = tile[
+                        ..., c - channel
+                    ]
         return out
 
     def _tiles(self, slide: _Slide, window: Window) -> Iterator[tuple[int, int, int, Array]]:
         """First channel, top, left and `(y, x, samples)` values of each tile or strip in reach."""
         pages, decode = slide.pages[self._level], slide.decoders[self._level]
         key = pages[0].keyframe
-        sides = (key.tilelength, key.tilewidth) if key.is_tiled else (key.rowsperstrip, key.imagewidth)
+        sides = (
+            (key.tilelength, key.tilewidth) if key.is_tiled else (key.rowsperstrip, key.imagewidth)
+        )
         down, across = (-(-n // side) for n, side in zip(self.grid.shape, sides, strict=True))
-        reach = [range(w.start // s, (w.stop - 1) // s + 1) for w, s in zip(window, sides, strict=True)]
-        planes = key.shaped[0]
+        reach = [
+            range(w.start // s, (w.stop - 1) // s + 1) for w, s in zip(window, sides, strict=True)
+        ]
+        planes, last = key.shaped[0], None
         with self._path.open("rb") as file:
             for (number, page), plane, row, column in itertools.product(
                 enumerate(pages), range(planes), *reach
             ):
                 index = (plane * down + row) * across + column
-                if page.databytecounts[index] and page.dataoffsets[index]:
-                    file.seek(page.dataoffsets[index])
-                    data = file.read(page.databytecounts[index])
-                    tile = decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0]
-                    yield number * key.samplesperpixel + plane, row * sides[0], column * sides[1], tile[0]
+                if data := _segment(file, page, index):
+                    if data != last or not key.is_tiled:  # scanners fill bare glass with one tile
+                        tile = decode(
+                            data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader
+                        )[0]
+                        last = data
+                    yield (
+                        number * key.samplesperpixel + plane,
+                        row * sides[0],
+                        column * sides[1],
+                        tile[0],
+                    )

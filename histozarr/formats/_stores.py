@@ -25,11 +25,18 @@ def is_url(location: Location) -> bool:
     return "://" in str(location) and not str(location).startswith("file://")
 
 
+def is_store(location: str) -> bool:
+    """Whether `location` names a Zarr store, whole or not, and no ordinary file."""
+    return is_url(location) or location.endswith(".zarr") or os.path.exists(f"{location}/zarr.json")
+
+
 def absolute(location: Location) -> str:
     """`location` in a form that means the same in every process."""
     if is_url(location):
         return str(location).rstrip("/")
-    return Path(os.path.abspath(Path(str(location).removeprefix("file://")).expanduser())).as_posix()
+    return Path(
+        os.path.abspath(Path(str(location).removeprefix("file://")).expanduser())
+    ).as_posix()
 
 
 def join(location: str, relative: str) -> str:
@@ -76,14 +83,25 @@ def read_record(location: str, kind: str) -> dict[str, Any]:
     return record
 
 
-def begin_store(destination: str, token: str | None = None) -> str:
-    """Make an empty hidden folder beside `destination`, in which to write its content."""
+def check_replaceable(destination: str, kind: str) -> None:
+    """Refuse a destination that holds anything but one of our stores of the same kind."""
     fs, path = filesystem(destination)
     taken = fs.isfile(path) or (fs.isdir(path) and fs.ls(path))
     # Without renaming, a killed copy leaves objects behind, and its marker to say they are ours.
     unfinished = fs.exists(f"{path}/{STAGING_SUFFIX}")
-    if taken and not unfinished and "histozarr" not in read_attributes(destination):
-        raise InputError(f"{destination}: exists and is not a histozarr store. Use another name.")
+    if (
+        taken
+        and not unfinished
+        and read_attributes(destination).get("histozarr", {}).get("kind") != kind
+    ):
+        raise InputError(
+            f"{destination}: exists and is not a histozarr {kind} store. Use another name."
+        )
+
+
+def begin_store(destination: str, kind: str, token: str | None = None) -> str:
+    """Make an empty hidden folder beside `destination`, in which to write its content."""
+    check_replaceable(destination, kind)
     staging = staging_folder(destination, token or uuid.uuid4().hex)
     remove(staging)
     if not is_url(staging):
@@ -125,24 +143,13 @@ def finish_store(
 
 
 @contextlib.contextmanager
-def staged(destination: str, token: str | None = None) -> Iterator[str]:
+def staged(destination: str, kind: str) -> Iterator[str]:
     """`begin_store`, clearing up after any failure."""
-    staging = begin_store(destination, token)
+    staging = begin_store(destination, kind)
     try:
         yield staging
     finally:
         remove(staging)
-
-
-def discard_store(location: str) -> None:
-    """Remove one of our stores, so that it never opens with parts missing."""
-    if "histozarr" not in read_attributes(location):
-        return
-    if is_url(location):
-        _invalidate(*filesystem(location))
-        remove(location)
-    else:
-        remove(_set_aside(location))
 
 
 def write_file(location: str, content: bytes) -> None:

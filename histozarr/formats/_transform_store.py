@@ -8,7 +8,7 @@ import numpy as np
 import zarr
 
 from histozarr._errors import InputError
-from histozarr.formats._arrays import write_axes, write_small
+from histozarr.formats._arrays import write_axes, write_pictures, write_small
 from histozarr.formats._files import reading
 from histozarr.formats._image_store import scale_and_translation, space_axes
 from histozarr.formats._stores import Location, absolute, finish_store, read_record, staged
@@ -20,26 +20,32 @@ from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._inverse import Inverse
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
 
-_TYPES = (Affine, Chain, DisplacementField, Embedding, Inverse, RadialField, Rotation, Scale, Translation)
+_TYPES = (
+    Affine,
+    Chain,
+    DisplacementField,
+    Embedding,
+    Inverse,
+    RadialField,
+    Rotation,
+    Scale,
+    Translation,
+)
 _BY_NAME: dict[str, Any] = {kind._stored_as: kind for kind in _TYPES}
 _MAP_SIDE = {2: 512, 3: 64}
 
 
-def save_transform(transform: Transform, destination: Location, like: Image | Grid | None = None) -> None:
+def save_transform(
+    transform: Transform, destination: Location, like: Image | Grid | None = None
+) -> None:
     """Save a transform, to be opened with `open_transform`.
 
     `like`, an image or grid in the source space, sets where the store's coordinate array lies.
     Without it, the array spans the transform's own field, or else the unit square or cube.
     """
     grid = like.grid if isinstance(like, Image) else like
-    record = {"source_grid": grid._record()} if grid else {}
+    record = {"source_grid": grid} if grid else {}
     write_transform_store(absolute(destination), transform, grid or _own_extent(transform), record)
-
-
-def open_transform(location: Location) -> Transform:
-    """Open a saved transform or fit. It maps points of the source to points of the target."""
-    location = absolute(location)
-    return decode(read_record(location, "transform")["transform"], location)
 
 
 def write_transform_store(
@@ -47,15 +53,14 @@ def write_transform_store(
     transform: Transform,
     source_grid: Grid,
     record: Mapping[str, Any],
-    files: Mapping[str, bytes] | None = None,
+    pictures: Mapping[str, bytes] | None = None,
 ) -> None:
     """Write a store. `record` may hold further transforms, grids and arrays, for `decode`."""
-    with staged(destination) as staging:
+    with staged(destination, "transform") as staging:
         root = zarr.create_group(staging)
         encoded = _encode({"transform": transform, **record}, root, itertools.count(), {})
         scene = _write_coordinates(root, transform, source_grid)
-        for name, content in (files or {}).items():
-            write_small(root, name, np.frombuffer(content, np.uint8), [])
+        encoded["pictures"] = write_pictures(root, pictures or {})
         finish_store(staging, destination, "transform", encoded, {"ome": scene})
 
 
@@ -75,6 +80,12 @@ def decode(value: Any, location: str) -> Any:
     if name != "grid" and name not in _BY_NAME:
         raise InputError(f"{location}: holds a transform of type {name!r}. Upgrade histozarr.")
     return (Grid if name == "grid" else _BY_NAME[name])(**parts)
+
+
+def saved_grids(location: str) -> tuple[Grid | None, Grid | None]:
+    """The grids of a saved transform's source and target, where it has them."""
+    record = read_record(location, "transform")
+    return decode(record.get("source_grid"), location), decode(record.get("target_grid"), location)
 
 
 def _encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[int, Any]) -> Any:
@@ -139,5 +150,10 @@ def _write_coordinates(root: zarr.Group, transform: Transform, source: Grid) -> 
         "input": {"name": "source"},
         "output": {"name": "target"},
     }
-    systems = [{"name": n, "axes": space_axes(g)} for n, g in [("source", grid), ("target", target)]]
-    return {"version": "0.6", "scene": {"coordinateSystems": systems, "coordinateTransformations": [mapping]}}
+    systems = [
+        {"name": n, "axes": space_axes(g)} for n, g in [("source", grid), ("target", target)]
+    ]
+    return {
+        "version": "0.6",
+        "scene": {"coordinateSystems": systems, "coordinateTransformations": [mapping]},
+    }

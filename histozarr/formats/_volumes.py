@@ -43,6 +43,7 @@ def open_volume(path: Path) -> Image:
     grid = Grid((*shape, 1, 1)[2::-1], affine)
     pixels = _VolumePixels(path, grid, math.prod(shape[3:]), proxy)
     channels = [str(c) for c in range(pixels.channels)] if pixels.channels > 1 else None
+    facts["series"] = True  # its channels, if it has any, are volumes and not colours
     return Image([pixels], name=path.name, channels=channels, facts=facts)
 
 
@@ -70,7 +71,9 @@ class _VolumePixels(Pixels):
         needed = self._offset + grid.size * channels * self._stored.itemsize
         # Deflate shrinks by at most 1032 times.
         if needed > path.stat().st_size * (1032 if self._compressed else 1):
-            raise InputError(f"{path}: is truncated: its header needs {needed:,} bytes. Copy it again.")
+            raise InputError(
+                f"{path}: is truncated: its header needs {needed:,} bytes. Copy it again."
+            )
 
     def read(self, window: Window) -> Array:
         shape = (self.channels, *self.grid.shape)

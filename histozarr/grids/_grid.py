@@ -142,6 +142,16 @@ class Grid:
         """The same field of view at another pixel size."""
         return self.rescaled(np.asarray(spacing) / self.spacing)
 
+    def _spanned_by(self, shape: Sequence[int], name: str) -> Grid:
+        """The grid of a picture that was drawn on this one, or on a resized copy of it."""
+        if len(shape) == self.ndim:
+            factors = np.divide(self.shape, shape)
+            if np.ptp(factors) / factors.min() <= 0.02 + 1 / min(shape):
+                return Grid(shape, self.rescaled(factors[::-1]).affine)
+        raise InputError(
+            f"{name}: its shape {tuple(shape)} is not in the proportions {self.shape}. Draw it on the whole image, at any size."
+        )
+
     def _reindexed(self, shape: Sequence[int], steps: ArrayLike, starts: ArrayLike) -> Grid:
         return Grid(shape, self.affine @ Grid.regular(shape, steps, starts).affine)
 

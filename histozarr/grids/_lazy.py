@@ -41,10 +41,14 @@ class Pixels(ABC):
         return (side,) * self.grid.ndim
 
     def read_all(self) -> Array:
-        """Everything, read chunk by chunk to bound the working memory."""
-        out = np.empty((self.channels, *self.grid.shape), self.dtype)
-        for window in tiles(self.grid.shape, self.chunks):
-            out[(slice(None), *window)] = self.read(window)
+        """Everything."""
+        return self.read_in_chunks(tuple(slice(0, n) for n in self.grid.shape))
+
+    def read_in_chunks(self, window: Window) -> Array:
+        """`read`, for a window so large that the working memory must be bounded."""
+        out = np.empty((self.channels, *(part.stop - part.start for part in window)), self.dtype)
+        for piece in tiles(out.shape[1:], self.chunks):
+            out[(slice(None), *piece)] = self.read(within(window, piece))
         return out
 
     def to_xarray(self, leading: Mapping[str, Sequence[Any]], name: str | None) -> xr.DataArray:
@@ -68,6 +72,13 @@ class Pixels(ABC):
         return array
 
 
+def within(outer: Window, inner: Window) -> Window:
+    """`inner`, which counts from the corner of `outer`, in the whole array's indices."""
+    return tuple(
+        slice(o.start + i.start, o.start + i.stop) for o, i in zip(outer, inner, strict=True)
+    )
+
+
 def tiles(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Window]:
     """The windows that cut an array into tiles, in storage order."""
     return itertools.product(
@@ -89,17 +100,17 @@ class _Indexable:
     def __getitem__(self, key: Any) -> Array:
         key = key if isinstance(key, tuple) else (key,)
         key += (slice(None),) * (self.ndim - len(key))
-        window, within = [], list(key[: len(self.leading)])
+        window, picks = [], list(key[: len(self.leading)])
         for part, n in zip(key[len(self.leading) :], self.pixels.grid.shape, strict=True):
             picked = range(n)[part]
             if isinstance(picked, int):
                 window.append(slice(picked, picked + 1))
-                within.append(0)
+                picks.append(0)
             elif not picked:
                 return np.broadcast_to(self.dtype.type(0), self.shape)[key].copy()
             else:
                 low, high = sorted((picked[0], picked[-1]))
                 window.append(slice(low, high + 1))
-                within.append(slice(None, None, picked.step))
+                picks.append(slice(None, None, picked.step))
         values = self.pixels.read(tuple(window))
-        return values.reshape(*self.leading, *values.shape[1:])[tuple(within)]
+        return values.reshape(*self.leading, *values.shape[1:])[tuple(picks)]

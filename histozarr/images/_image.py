@@ -7,14 +7,19 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
+import imagecodecs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
 from histozarr._units import PixelSize, parse_pixel_size
 from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._interpolation import Interpolation
 from histozarr.grids._lazy import Pixels
-from histozarr.images._pyramid import extend_pyramid
+from histozarr.images._directions import check_channels
+from histozarr.images._pyramid import Halved, extend_pyramid
+from histozarr.images._sampling import sample
+from histozarr.images._thumbnails import thumbnail
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,6 +48,7 @@ class Image:
     ) -> None:
         if kind not in get_args(Kind):
             raise InputError(f"{name}: kind {kind!r} is not one of {', '.join(get_args(Kind))}.")
+        check_channels(name, kind, pyramid[0].channels)
         self.name, self.kind = name, kind
         self.channels = None if channels is None else tuple(channels)
         self._facts = dict(facts or {})  # plain data about the source that a store keeps
@@ -118,6 +124,28 @@ class Image:
             for pixels in self._pyramid
         ]
 
+    def at(
+        self, points: ArrayLike, interpolation: Interpolation | None = None, fill: float = np.nan
+    ) -> Array:
+        """The full-resolution values at `(N, d)` points in mm: `(N,)`, or `(N, channels)`."""
+        points = np.asarray(points, dtype=float)
+        if points.ndim != 2 or points.shape[1] != self.ndim:
+            raise InputError(
+                f"{self.name}: takes points of shape (N, {self.ndim}), not {points.shape}."
+            )
+        values = np.empty((self._pyramid[0].channels, len(points)))
+        if len(points):
+            sample(self._pyramid[0], points, self._interpolation(interpolation), fill, values)
+        return values[0] if self.channels is None else values.T
+
+    def _interpolation(self, asked: Interpolation | None) -> Interpolation:
+        how = asked or ("nearest" if self.kind == "labels" else "linear")
+        if how not in get_args(Interpolation):
+            raise InputError(f"interpolation: {how!r} is not nearest, linear or spline.")
+        if self.kind == "labels" and how != "nearest":
+            raise InputError(f"{self.name} holds labels, which only `nearest` interpolation keeps.")
+        return how
+
     def _level_for(self, spacing: float) -> Pixels:
         """The coarsest level that loses nothing when sampled every `spacing` mm."""
         finest = self.grid.spacing
@@ -128,12 +156,20 @@ class Image:
         )
 
     def _with_pyramid(self, pyramid: Sequence[Pixels]) -> Image:
-        return Image(pyramid, name=self.name, kind=self.kind, channels=self.channels)
+        return Image(
+            pyramid, name=self.name, kind=self.kind, channels=self.channels, facts=self._facts
+        )
 
     def _named(self, name: str) -> Image:
         renamed = copy.copy(self)
         renamed.name = name
         return renamed
+
+    def _repr_png_(self) -> bytes | None:
+        # A picture is worth a few seconds, but not a pass over a slide that has no pyramid.
+        if min(p.grid.size for p in self._pyramid if not isinstance(p, Halved)) > 2 * 10**8:
+            return None
+        return bytes(imagecodecs.png_encode(np.ascontiguousarray(thumbnail(self._pyramid, 480)[0])))
 
     def __repr__(self) -> str:
         channels = f", {len(self.channels)} channels" if self.channels else ""

@@ -1,13 +1,16 @@
 """The result of a registration, in memory and as a store."""
 
+import base64
 import functools
+import html
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from histozarr._errors import InputError
+from histozarr.formats._arrays import read_pictures
 from histozarr.formats._stores import Location, absolute, read_record
 from histozarr.formats._transform_store import decode, write_transform_store
 from histozarr.grids._grid import Grid
@@ -43,7 +46,7 @@ class Fit:
     settings: dict[str, Any]
     _source_grid: Grid
     _target_grid: Grid
-    _draw: Callable[[], bytes] = field(default=bytes)
+    _draw: Callable[[], dict[str, bytes]]
 
     def save(self, destination: Location) -> None:
         """Write a store that `open_transform` and `open_fit` open."""
@@ -61,7 +64,11 @@ class Fit:
     def _save(self, destination: str, extra: Mapping[str, Any]) -> None:
         plain = ("verdict", "reasons", "evidence", "mirrored", "plane", "preset", "settings")
         steps = [
-            {"name": s.name, "transform": s.transform, "cost": s.cost if math.isfinite(s.cost) else None}
+            {
+                "name": s.name,
+                "transform": s.transform,
+                "cost": s.cost if math.isfinite(s.cost) else None,
+            }
             for s in self.steps
         ]
         record = {
@@ -71,19 +78,28 @@ class Fit:
             "target_grid": self._target_grid,
             **extra,
         }
-        pictures = {"overlay": self._repr_png_()}
-        write_transform_store(destination, self.transform, self._source_grid, record, pictures)
+        write_transform_store(
+            destination, self.transform, self._source_grid, record, self._pictures
+        )
 
     @functools.cached_property
-    def _overlay(self) -> bytes:
+    def _pictures(self) -> dict[str, bytes]:
         return self._draw()
 
     def _repr_png_(self) -> bytes:
-        return self._overlay
+        return self._pictures["overlay.png"]
+
+    def _repr_html_(self) -> str:
+        reasons = "".join(f"<li>{html.escape(reason)}</li>" for reason in self.reasons)
+        evidence = ", ".join(f"{name} {value:.2f}" for name, value in self.evidence.items())
+        return (
+            f"<p><b>{self.verdict}</b>: {self.preset}{', mirrored' if self.mirrored else ''} ({evidence})</p><ul>{reasons}</ul>"
+            f'<img alt="source, target and edges" src="data:image/png;base64,{base64.b64encode(self._repr_png_()).decode()}">'
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # Drawing holds both images, which should not travel with a result.
-        return {**self.__dict__, "_overlay": self._overlay, "_draw": bytes}
+        return {**self.__dict__, "_pictures": self._pictures, "_draw": dict}
 
     def __repr__(self) -> str:
         lines = [f"<Fit {self.preset}: {self.verdict}{', mirrored' if self.mirrored else ''}>"]
@@ -96,12 +112,17 @@ def open_fit(location: Location) -> Fit:
     record = read_record(location, "transform")
     if "fit" not in record:
         raise InputError(f"{location}: holds a transform without a fit. Use open_transform.")
-    parts = decode({key: record[key] for key in ("transform", "steps", "source_grid", "target_grid")}, location)
+    parts = decode(
+        {key: record[key] for key in ("transform", "steps", "source_grid", "target_grid")}, location
+    )
     return Fit(
         transform=parts["transform"],
-        steps=[Step(s["name"], s["transform"], math.nan if s["cost"] is None else s["cost"]) for s in parts["steps"]],
+        steps=[
+            Step(s["name"], s["transform"], math.nan if s["cost"] is None else s["cost"])
+            for s in parts["steps"]
+        ],
         _source_grid=parts["source_grid"],
         _target_grid=parts["target_grid"],
-        _draw=lambda: decode({"type": "array", "path": "overlay"}, location).tobytes(),
+        _draw=functools.partial(read_pictures, location, record),
         **record["fit"],
     )

@@ -36,12 +36,18 @@ def fit_hemispheres(schedule: Schedule, whole: Candidate, labels: Image | None) 
         # Levels are shares of the whole slab's width, so that they match the fit so far.
         part.width = source.width
         starts = [
-            Placement(Affine(whole.placement.pose.matrix @ Translation([0, 0, depth * source.width]).matrix))
+            Placement(
+                Affine(
+                    whole.placement.pose.matrix @ Translation([0, 0, depth * source.width]).matrix
+                )
+            )
             for depth in _DEPTHS
         ]
         fitted.append(part.run([whole.placement, *starts], settings.steps)[0])
     transforms = [candidate.steps[-1].transform for candidate in fitted]
-    apart = blend(source, sides, transforms, whole.placement.pose, settings.blend.millimetres(source.width))
+    apart = blend(
+        source, sides, transforms, whole.placement.pose, settings.blend.millimetres(source.width)
+    )
     gain = match_of(schedule, apart).similarity() - match_of(schedule, together).similarity()
     cost = float(np.average([c.cost for c in fitted], weights=[side.sum() for side in sides]))
     return [Step("hemispheres", apart, cost)] if gain > settings.min_gain else []
@@ -53,7 +59,9 @@ def _midplane(target: Greyscale) -> tuple[Array, float] | None:
     return find_midplane(sampler.values, sampler.grid, target.probes(4000))
 
 
-def _divide(source: Greyscale, target: Greyscale, transform: Transform, labels: Image | None) -> list[Array] | None:
+def _divide(
+    source: Greyscale, target: Greyscale, transform: Transform, labels: Image | None
+) -> list[Array] | None:
     """The source's tissue as two masks that meet where it is narrowest, near the midline."""
     mask, grid = source.tissue.mask, source.tissue.grid
     coarse = grid.with_spacing(max(source.width / 250, grid.spacing.max()))
@@ -66,7 +74,9 @@ def _divide(source: Greyscale, target: Greyscale, transform: Transform, labels: 
         return None
     markers = np.zeros(coarse.shape, int)
     for side, other in ((1, 2), (2, 1)):
-        clear = ndimage.distance_transform_edt(seen != other) * coarse.spacing[0] > 0.04 * source.width
+        clear = (
+            ndimage.distance_transform_edt(seen != other) * coarse.spacing[0] > 0.04 * source.width
+        )
         markers[tissue & clear & (seen == side)] = side
     if min((markers == side).sum() for side in (1, 2)) < _SMALLEST_SIDE * tissue.sum():
         return None
@@ -76,7 +86,9 @@ def _divide(source: Greyscale, target: Greyscale, transform: Transform, labels: 
     return [mask & (basins == side) for side in (1, 2)]
 
 
-def blend(source: Greyscale, parts: list[Array], transforms: list[Transform], pose: Affine, width: float) -> Chain:
+def blend(
+    source: Greyscale, parts: list[Array], transforms: list[Transform], pose: Affine, width: float
+) -> Chain:
     """One smooth map that follows each transform on its part, and changes over between them.
 
     The change is spread over any gap between two parts, and over at least `width` mm.
@@ -84,12 +96,18 @@ def blend(source: Greyscale, parts: list[Array], transforms: list[Transform], po
     margin = 0.05 * source.width
     nodes = Grid.covering(source.low - margin, source.high + margin, source.width / 250)
     step, points = nodes.spacing[0], nodes.points()
-    masks = [interpolate(part[None], source.tissue.grid, points, "nearest").reshape(nodes.shape) for part in parts]
+    masks = [
+        interpolate(part[None], source.tissue.grid, points, "nearest").reshape(nodes.shape)
+        for part in parts
+    ]
     distances = np.array([ndimage.distance_transform_edt(~mask, step) for mask in masks])
     shares = []
     for number, mask in enumerate(masks):
         core = mask & (np.delete(distances, number, axis=0).min(axis=0) > width / 2)
         shares.append(1 / (ndimage.distance_transform_edt(~core, step) + 1e-6))
     weights = ndimage.gaussian_filter(shares / np.sum(shares, axis=0), (0, 1, 1), mode="nearest")
-    fields = [DisplacementField.sample(transform.then(pose.inverse()), nodes).vectors for transform in transforms]
+    fields = [
+        DisplacementField.sample(transform.then(pose.inverse()), nodes).vectors
+        for transform in transforms
+    ]
     return Chain([DisplacementField(np.einsum("pyx,pcyx->cyx", weights, fields), nodes), pose])

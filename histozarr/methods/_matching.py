@@ -47,7 +47,11 @@ class Assignment:
 
 
 def match_blocks(
-    blocks: Mapping[str, Image | Location], slab: Image | Location, sites: Sites | None = None, *, config: Config | None = None
+    blocks: Mapping[str, Image | Location],
+    slab: Image | Location,
+    sites: Sites | None = None,
+    *,
+    config: Config | None = None,
 ) -> dict[str, Fit]:
     """Fit each block photo into the intact photo of its slab, with no two in one place.
 
@@ -57,18 +61,31 @@ def match_blocks(
     target = greyscale_of(open_image(slab), photo=True)
     sources = {name: greyscale_of(open_image(block), photo=True) for name, block in blocks.items()}
     labels = sites.labels if sites else None
-    options = {name: options_for(source, target, labels, settings, Hints()) for name, source in sources.items()}
+    options = {
+        name: options_for(source, target, labels, settings, Hints())
+        for name, source in sources.items()
+    }
     assigned = assign(sources, options, labels)
-    return {name: fit_block(sources[name], target, assigned[name], settings, Hints()) for name in sources}
+    return {
+        name: fit_block(sources[name], target, assigned[name], settings, Hints())
+        for name in sources
+    }
 
 
 @single_threaded()
-def options_for(block: Greyscale, slab: Greyscale, sites: Image | None, settings: Settings, hints: Hints) -> list[Option]:
+def options_for(
+    block: Greyscale, slab: Greyscale, sites: Image | None, settings: Settings, hints: Hints
+) -> list[Option]:
     """The best places for a block, over the whole slab and round each site."""
     if is_blank(block) or is_blank(slab):
         return []
     schedule = schedule_for(block, slab, settings, hints)
-    linear = dict(itertools.takewhile(lambda named: named[1].model in ("rigid", "similarity", "affine"), settings.steps.items()))
+    linear = dict(
+        itertools.takewhile(
+            lambda named: named[1].model in ("rigid", "similarity", "affine"),
+            settings.steps.items(),
+        )
+    )
     candidates = schedule.run(find_starts(schedule, hints), linear)
     labels = None if sites is None else sites._pyramid[0].read_all()
     probes = block.probes(300)
@@ -76,24 +93,35 @@ def options_for(block: Greyscale, slab: Greyscale, sites: Image | None, settings
     def site_of(pose: Affine) -> int:
         if sites is None or labels is None:
             return 0
-        counts = np.bincount(interpolate(labels, sites.grid, pose(probes), "nearest")[0], minlength=2)
+        counts = np.bincount(
+            interpolate(labels, sites.grid, pose(probes), "nearest")[0], minlength=2
+        )
         return int(np.argmax(counts[1:]) + 1) if counts[1:].sum() > 0.6 * len(probes) else 0
 
     if sites is not None and hints.centre is None:
         reached = {site_of(candidate.placement.pose) for candidate in candidates[:1]}
-        near = settings.model_copy(update={"search": settings.search.model_copy(update={"keep": 6})})
+        near = settings.model_copy(
+            update={"search": settings.search.model_copy(update={"keep": 6})}
+        )
         for site, centre in enumerate(Sites([], sites, []).centres, start=1):
             if site not in reached:
                 schedule.settings = near
-                candidates += schedule.run(find_starts(schedule, replace(hints, centre=centre)), linear)[:1]
+                candidates += schedule.run(
+                    find_starts(schedule, replace(hints, centre=centre)), linear
+                )[:1]
     poses = [candidate.placement.pose for candidate in candidates]
     return [Option(pose, match_of(schedule, pose).similarity(), site_of(pose)) for pose in poses]
 
 
-def assign(blocks: Mapping[str, Greyscale], options: Mapping[str, Sequence[Option]], sites: Image | None) -> dict[str, Assignment]:
+def assign(
+    blocks: Mapping[str, Greyscale], options: Mapping[str, Sequence[Option]], sites: Image | None
+) -> dict[str, Assignment]:
     """The choice of options with the highest summed similarity in which no two blocks overlap."""
     # Options that cover the same tissue form one place, which one block at most may take.
-    ranked = sorted(((name, option) for name in options for option in options[name]), key=lambda pair: -_worth(pair[1]))
+    ranked = sorted(
+        ((name, option) for name in options for option in options[name]),
+        key=lambda pair: -_worth(pair[1]),
+    )
     places: list[tuple[str, Option]] = []
     names = list(options)
     choices: dict[tuple[int, int], Option] = {}
@@ -106,7 +134,11 @@ def assign(blocks: Mapping[str, Greyscale], options: Mapping[str, Sequence[Optio
     worth = np.zeros((len(names), len(places)))
     for cell, option in choices.items():
         worth[cell] = max(_worth(option), 1e-3) ** 2  # one sure match outweighs two doubtful ones
-    chosen = {names[row]: choices[row, place] for row, place in zip(*linear_sum_assignment(-worth), strict=True) if (row, place) in choices}
+    chosen = {
+        names[row]: choices[row, place]
+        for row, place in zip(*linear_sum_assignment(-worth), strict=True)
+        if (row, place) in choices
+    }
     has_sites = sites is not None and bool(sites._pyramid[0].read_all().any())
     return {name: _assignment(name, blocks, options[name], chosen, has_sites) for name in names}
 
@@ -122,7 +154,11 @@ def _shared(first: Greyscale, ours: Option, second: Greyscale, theirs: Option) -
 
 
 def _assignment(
-    name: str, blocks: Mapping[str, Greyscale], options: Sequence[Option], chosen: Mapping[str, Option], has_sites: bool
+    name: str,
+    blocks: Mapping[str, Greyscale],
+    options: Sequence[Option],
+    chosen: Mapping[str, Option],
+    has_sites: bool,
 ) -> Assignment:
     if not options:
         return Assignment(0, [], [])
@@ -137,9 +173,14 @@ def _assignment(
     favourite = max(options, key=_worth)
     option, doubts = chosen.get(name, favourite), []
     if _worth(favourite) > _worth(option) + 0.1 or name not in chosen:
-        doubts += [f"It fits best where {other} lies. Check that they are not one block." for other in holders(favourite)]
+        doubts += [
+            f"It fits best where {other} lies. Check that they are not one block."
+            for other in holders(favourite)
+        ]
     if has_sites and not option.site and not any(doubts):
-        doubts.append("It lies where no photo shows a hole. Check its `slab`, or add the photo taken after it was cut.")
+        doubts.append(
+            "It lies where no photo shows a hole. Check its `slab`, or add the photo taken after it was cut."
+        )
     centre = blocks[name].centre[None]
     rivals = [
         other
@@ -153,7 +194,11 @@ def _assignment(
     return Assignment(option.site, [o.pose for o in (option, *rivals)], doubts)
 
 
-def fit_block(block: Greyscale, slab: Greyscale, assignment: Assignment, settings: Settings, hints: Hints) -> Fit:
+def fit_block(
+    block: Greyscale, slab: Greyscale, assignment: Assignment, settings: Settings, hints: Hints
+) -> Fit:
     """Refine a block at its assigned place."""
     starts = [Placement(pose) for pose in assignment.poses]
-    return fit_pair(block, slab, "block-to-slab", settings, replace(hints, starts=starts))._doubted(assignment.doubts)
+    return fit_pair(block, slab, "block-to-slab", settings, replace(hints, starts=starts))._doubted(
+        assignment.doubts
+    )

@@ -22,25 +22,36 @@ def preset_names() -> tuple[str, ...]:
     return tuple(sorted(path.stem for path in _FOLDER.glob("*.yaml")))
 
 
-def load_settings(preset: str, *overrides: Config | None) -> Settings:
+def load_settings(preset: str, *overrides: Config | None, by_preset: bool = False) -> Settings:
     """A preset with each override applied in turn.
 
-    An override holds settings, or a section of settings under each preset's name. Mappings
-    merge key by key; lists and single values replace.
+    An override holds settings, or a section of settings under each preset's name; with
+    `by_preset` it must be the latter. Mappings merge key by key; lists and single values replace.
     """
     if preset not in preset_names():
         nearest = difflib.get_close_matches(str(preset), preset_names(), n=1)
         hint = f"Did you mean {nearest[0]}? " if nearest else ""
-        raise InputError(f"preset: {preset!r} is unknown. {hint}Presets: {', '.join(preset_names())}.")
+        raise InputError(
+            f"preset: {preset!r} is unknown. {hint}Presets: {', '.join(preset_names())}."
+        )
     document = _built_in(preset)
     for override in overrides:
         if override is None:
             continue
-        given = Document("config", override) if isinstance(override, Mapping) else read_yaml(Path(override))
+        given = (
+            Document("config", override)
+            if isinstance(override, Mapping)
+            else read_yaml(Path(override))
+        )
         content, lines = given.content, given.lines
-        if any(key in preset_names() for key in content):
+        if by_preset or any(key in preset_names() for key in content):
             if unknown := [key for key in content if key not in preset_names()]:
-                raise InputError(given.describe((unknown[0],), f"is not one of {', '.join(preset_names())}."))
+                raise InputError(
+                    given.describe(
+                        (unknown[0],),
+                        f"is not a preset. Put settings under one of {', '.join(preset_names())}.",
+                    )
+                )
             content = content.get(preset) or {}
             lines = {place[1:]: line for place, line in lines.items() if place[0] == preset}
         document = Document(given.name, _merged(document.content, content), lines, given.problems)

@@ -7,12 +7,12 @@ import numpy as np
 
 from histozarr.grids._grid import Grid
 from histozarr.grids._interpolation import interpolate
-from histozarr.registration._greyscale import Greyscale
-from histozarr.tissue._masks import disc
 from histozarr.methods._starts import placement_like
+from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._models import Placement
 from histozarr.registration._schedule import Schedule, Step
 from histozarr.registration._settings import RefinementSettings
+from histozarr.tissue._masks import disc
 from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import DisplacementField
 from histozarr.transforms._linear import Affine, Translation
@@ -24,9 +24,16 @@ def without_cut_edges(section: Greyscale, mri: Greyscale, initial: Transform) ->
     coarse = tissue.grid.with_spacing(max(section.width / 100, tissue.grid.spacing.max()))
     goes_on = mri.on_tissue(initial._map_grid(coarse)) & ~section.on_tissue(coarse.points())
     # Opening spares the true surface, where the two outlines differ by a sliver.
-    cut = cv2.morphologyEx(goes_on.reshape(coarse.shape).view(np.uint8), cv2.MORPH_OPEN, disc(reach / coarse.spacing[0]))
+    cut = cv2.morphologyEx(
+        goes_on.reshape(coarse.shape).view(np.uint8),
+        cv2.MORPH_OPEN,
+        disc(reach / coarse.spacing[0]),
+    )
     cut = cv2.dilate(cut, disc(reach / 3 / coarse.spacing[0]))
-    return section.ignoring(interpolate(cut[None], coarse, tissue.grid.points(), "nearest").reshape(tissue.grid.shape) > 0)
+    return section.ignoring(
+        interpolate(cut[None], coarse, tissue.grid.points(), "nearest").reshape(tissue.grid.shape)
+        > 0
+    )
 
 
 def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings) -> list[Step]:
@@ -42,26 +49,35 @@ def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings)
     nodes = Grid.covering(source.low - margin, source.high + margin, source.width / 100)
     exact = DisplacementField.sample(initial.then(smooth.pose.inverse()), nodes)
     all_steps = schedule.settings.active_steps
-    without_control_points = {n: s for n, s in all_steps.items() if s.model not in ("in-plane", "surface")}
+    without_control_points = {
+        n: s for n, s in all_steps.items() if s.model not in ("in-plane", "surface")
+    }
     limit = settings.depth.millimetres(source.width)
     depths = np.linspace(-limit, limit, settings.starts + 2)[1:-1]
     poses = [Affine(smooth.pose.matrix @ Translation([0, 0, depth]).matrix) for depth in depths]
     probes = source.probes(500)
     began, normal = initial(probes), smooth.pose.matrix[:3, 2]
 
-    first = Step("start", initial, schedule.misfit(initial))
     chains = [(Placement(smooth.pose, exact, exact), without_control_points)]
     # A few control points cannot follow the step between hemispheres that have sheared.
     if np.abs((smooth.chain(2)(probes) - began) @ normal).max() < 0.25 * limit:
         chains.append((smooth, all_steps))
     routes = []
     for start, steps in chains:
-        kept = [first]
-        for step in schedule.run([replace(start, pose=pose) for pose in poses], steps)[0].steps[1:]:
-            misfit = schedule.misfit(step.transform)
-            depth = np.median(np.abs((step.transform(probes) - began) @ normal))
-            if depth <= limit and misfit < kept[-1].cost * (1 - steps[step.name].min_gain):
-                kept.append(replace(step, cost=misfit))
-        routes.append(kept)
+        fitted = schedule.run([replace(start, pose=pose) for pose in poses], steps)[0].steps[1:]
+        near = [
+            s for s in fitted if np.median(np.abs((s.transform(probes) - began) @ normal)) <= limit
+        ]
+        routes.append(gains_only(schedule, [Step("start", initial, np.nan), *near]))
     schedule.contest = None  # the photos settled where the section lies
     return min(routes, key=lambda kept: kept[-1].cost)
+
+
+def gains_only(schedule: Schedule, steps: list[Step]) -> list[Step]:
+    """The first step, and each that lowers the misfit of the last one kept by its `min_gain`."""
+    kept = [replace(steps[0], cost=schedule.misfit(steps[0].transform))]
+    for step in steps[1:]:
+        misfit = schedule.misfit(step.transform)
+        if misfit < kept[-1].cost * (1 - schedule.settings.steps[step.name].min_gain):
+            kept.append(replace(step, cost=misfit))
+    return kept

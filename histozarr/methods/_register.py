@@ -15,23 +15,21 @@ from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.methods._hemispheres import fit_hemispheres
-from histozarr.methods._refinement import refine, without_cut_edges
-from histozarr.registration._threads import single_threaded
 from histozarr.methods._planes import orientation
 from histozarr.methods._presets import Config, load_settings
+from histozarr.methods._refinement import refine, without_cut_edges
 from histozarr.methods._starts import Hints, centred, find_starts, is_blank
-from histozarr.registration._costs import Cost
+from histozarr.methods._volumes import fit_volumes
 from histozarr.registration._evidence import Verdict, gather_evidence, judge
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._landmarks import Landmarks
-from histozarr.registration._mind import Mind
 from histozarr.registration._schedule import Schedule, Step
 from histozarr.registration._settings import Settings
-from histozarr.report._overlay import overlay
+from histozarr.registration._threads import single_threaded
+from histozarr.report._pictures import fit_pictures
 from histozarr.transforms._base import Transform
 
 Mask: TypeAlias = Image | Array | Location
-
 
 
 def register(
@@ -77,30 +75,41 @@ def register(
     if landmarks is not None and len(landmarks) != 2:
         raise InputError("landmarks: must be a pair, (source_points, target_points).")
     sides = None if hemispheres is None else open_image(hemispheres, kind="labels")
-    hints = Hints(plane, face, centre, None if landmarks is None else Landmarks(*landmarks), initial, sides)
+    hints = Hints(
+        plane, face, centre, None if landmarks is None else Landmarks(*landmarks), initial, sides
+    )
     hints.check(source.ndim, target.ndim)
     if settings.refinement and initial is None:
-        raise InputError(f"{preset} refines a transform that you already have. Give it as `initial`.")
+        raise InputError(
+            f"{preset} refines a transform that you already have. Give it as `initial`."
+        )
     grey_source = greyscale_of(source, open_mask(source_mask), "source" in settings.photos)
     grey_target = greyscale_of(target, open_mask(target_mask), "target" in settings.photos)
     return fit_pair(grey_source, grey_target, preset, settings, hints)
 
 
 @single_threaded()
-def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints) -> Fit:
+def fit_pair(
+    source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints
+) -> Fit:
     """`register`, on checked input."""
     verdict: Verdict
     blank = [image.name for image in (source, target) if is_blank(image)]
     if blank:
         steps = [Step("start", centred(source, target, hints).chain(source.ndim), np.nan)]
         evidence: dict[str, float] = {}
-        verdict, reasons = "failed", [f"No tissue was found in {blank[0]}. If it has some, give a `mask`."]
+        verdict, reasons = (
+            "failed",
+            [f"No tissue was found in {blank[0]}. If it has some, give a `mask`."],
+        )
     else:
         if settings.refinement and hints.initial:
             source = without_cut_edges(source, target, hints.initial)
         schedule = schedule_for(source, target, settings, hints)
         if settings.refinement and hints.initial:
             steps = refine(schedule, hints.initial, settings.refinement)
+        elif source.ndim == 3:
+            steps = fit_volumes(schedule, hints)
         else:
             best = schedule.run(find_starts(schedule, hints))[0]
             steps = best.steps
@@ -122,11 +131,13 @@ def fit_pair(source: Greyscale, target: Greyscale, preset: str, settings: Settin
         settings=settings.model_dump(mode="json"),
         _source_grid=source.grid,
         _target_grid=target.grid,
-        _draw=functools.partial(overlay, source, target, transform),
+        _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
     )
 
 
-def schedule_for(source: Greyscale, target: Greyscale, settings: Settings, hints: Hints) -> Schedule:
+def schedule_for(
+    source: Greyscale, target: Greyscale, settings: Settings, hints: Hints
+) -> Schedule:
     """The preset's schedule, for images whose sizes can match."""
     if not target.width / 40 < source.width < 3 * target.width:
         raise InputError(
@@ -140,6 +151,18 @@ def open_mask(mask: Mask | None) -> Image | Array | None:
     """A picture has no pixel size of its own: as a mask, it spans its image."""
     if not isinstance(mask, str | os.PathLike):
         return mask
-    if str(mask).lower().rstrip("/").endswith((*VOLUME_SUFFIXES, ".zarr")):
+    if _has_own_space(mask):
         return open_image(mask, kind="labels")
     return open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0)
+
+
+def check_mask_file(mask: Location, image: Image) -> None:
+    """Refuse, from its header, a mask that cannot belong to `image`."""
+    if not _has_own_space(mask):
+        image.grid._spanned_by(open_image(mask, 1.0).grid.shape, str(mask))
+    elif open_image(mask).ndim != image.ndim:
+        raise InputError(f"{mask}: is not {image.ndim}D, so it cannot mask {image.name}.")
+
+
+def _has_own_space(mask: Location) -> bool:
+    return str(mask).lower().rstrip("/").endswith((*VOLUME_SUFFIXES, ".zarr"))

@@ -14,8 +14,9 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import ArrayPixels, Image
 from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._register import fit_pair
-from histozarr.methods._starts import Hints
+from histozarr.methods._starts import Hints, is_blank
 from histozarr.registration._greyscale import Greyscale, greyscale_of
+from histozarr.registration._settings import Settings
 from histozarr.tissue._masks import disc
 from histozarr.transforms._fields import DisplacementField
 
@@ -46,20 +47,32 @@ def find_sites(photos: Sequence[Image | Location], *, config: Config | None = No
     """Order a slab's photos, align them to the intact one, and find what each lacks."""
     if not photos:
         raise InputError("find_sites needs at least one photo.")
-    return sites_between([greyscale_of(open_image(photo), photo=True) for photo in photos], config)
+    return sites_between(
+        [greyscale_of(open_image(photo), photo=True) for photo in photos],
+        load_settings("slab-to-slab", config),
+    )
 
 
-def sites_between(photos: Sequence[Greyscale], *configs: Config | None, intact: int | None = None) -> Sites:
+def sites_between(
+    photos: Sequence[Greyscale], settings: Settings, intact: int | None = None
+) -> Sites:
     """`find_sites`, on prepared photos."""
-    settings = load_settings("slab-to-slab", *configs)
     order = sorted(range(len(photos)), key=lambda number: (number != intact, -photos[number].width))
     largest = photos[order[0]]
-    grid = largest.tissue.grid.with_spacing(max(largest.width / 400, largest.tissue.grid.spacing.max()))
+    if is_blank(largest):
+        raise InputError(
+            f"{largest.name}: no tissue was found in it. If it has some, give a `mask`."
+        )
+    grid = largest.tissue.grid.with_spacing(
+        max(largest.width / 400, largest.tissue.grid.spacing.max())
+    )
     present, reasons = {order[0]: largest.on_tissue(grid.points()).reshape(grid.shape)}, []
     for number in order[1:]:
         fit = fit_pair(photos[number], largest, "slab-to-slab", settings, Hints())
         if fit.verdict == "failed":
-            reasons.append(f"{photos[number].name} does not match {largest.name}. List photos of one face only.")
+            reasons.append(
+                f"{photos[number].name} does not match {largest.name}. List photos of one face only."
+            )
         else:
             back = DisplacementField.sample(fit.transform.inverse(), grid.rescaled(6))
             seen = photos[number].on_tissue(back._map_grid(grid))
@@ -68,10 +81,16 @@ def sites_between(photos: Sequence[Greyscale], *configs: Config | None, intact: 
     by_area = sorted(present, key=lambda number: -present[number].sum())
     surplus = (present[by_area[0]].sum() - present[order[0]].sum()) * grid.spacing.prod()
     if intact is None and surplus > settings.sites.min_area:
-        return sites_between(photos, *configs, intact=by_area[0])
-    order = [order[0], *(n for n in by_area if n != order[0]), *(n for n in order if n not in present)]
+        return sites_between(photos, settings, intact=by_area[0])
+    order = [
+        order[0],
+        *(n for n in by_area if n != order[0]),
+        *(n for n in order if n not in present),
+    ]
     width = settings.sites.min_width.millimetres(largest.width)
-    labels = _holes([present[n] for n in order if n in present], grid, settings.sites.min_area, width)
+    labels = _holes(
+        [present[n] for n in order if n in present], grid, settings.sites.min_area, width
+    )
     return Sites(order, Image([ArrayPixels(labels, grid)], name="sites", kind="labels"), reasons)
 
 

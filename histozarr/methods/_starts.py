@@ -17,7 +17,7 @@ from histozarr.registration._schedule import Schedule
 from histozarr.registration._search import SearchSpace, search
 from histozarr.transforms._base import Transform, homogeneous
 from histozarr.transforms._fields import RadialField
-from histozarr.transforms._linear import Affine
+from histozarr.transforms._linear import Affine, nearest_affine
 
 _MAX_SEARCH_SIDE = {2: 400, 3: 80}  # pixels across the target's tissue
 
@@ -40,18 +40,35 @@ class Hints:
             if value is not None and value not in valid:
                 raise InputError(f"{key}: {value!r} is not one of {', '.join(valid)}.")
         if self.face and self.plane and FACES[self.face][0] != self.plane:
-            raise InputError(f"face: a {self.plane} section has no {self.face} face. Mend one of them.")
+            raise InputError(
+                f"face: a {self.plane} section has no {self.face} face. Mend one of them."
+            )
         if self.centre is not None:
             centre = np.asarray(self.centre)
-            if centre.shape != (target_ndim,) or centre.dtype.kind not in "iuf" or not np.isfinite(centre).all():
-                raise InputError(f"centre: must be {target_ndim} numbers, in the target's mm, not {self.centre!r}.")
+            if (
+                centre.shape != (target_ndim,)
+                or centre.dtype.kind not in "iuf"
+                or not np.isfinite(centre).all()
+            ):
+                raise InputError(
+                    f"centre: must be {target_ndim} numbers, in the target's mm, not {self.centre!r}."
+                )
         if self.hemispheres and self.hemispheres.ndim != 3:
-            raise InputError(f"hemispheres: {self.hemispheres.name} must be a volume of labels 1 and 2.")
+            raise InputError(
+                f"hemispheres: {self.hemispheres.name} must be a volume of labels 1 and 2."
+            )
         needed = (source_ndim, target_ndim)
-        if self.landmarks and (self.landmarks.source.shape[1], self.landmarks.target.shape[1]) != needed:
-            raise InputError(f"landmarks: need {source_ndim}D source points and {target_ndim}D target points.")
+        if (
+            self.landmarks
+            and (self.landmarks.source.shape[1], self.landmarks.target.shape[1]) != needed
+        ):
+            raise InputError(
+                f"landmarks: need {source_ndim}D source points and {target_ndim}D target points."
+            )
         if self.initial and (self.initial.source_ndim, self.initial.target_ndim) != needed:
-            raise InputError(f"initial: {self.initial!r} does not map {source_ndim}D to {target_ndim}D.")
+            raise InputError(
+                f"initial: {self.initial!r} does not map {source_ndim}D to {target_ndim}D."
+            )
 
     @property
     def frames(self) -> list[Array]:
@@ -78,10 +95,16 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
     if hints.landmarks and _spans_a_plane(hints.landmarks.source):
         points = hints.landmarks.source, hints.landmarks.target
         poses = [similarity_between(*points, m) for m in (mirrors if target.ndim == 2 else [False])]
-        return [Placement(p if source.ndim == p.source_ndim else pose_of_plane(p.matrix[:, [0, 1, 3]])) for p in poses]
+        return [
+            Placement(p if source.ndim == p.source_ndim else pose_of_plane(p.matrix[:, [0, 1, 3]]))
+            for p in poses
+        ]
     centre = None if hints.centre is None else np.asarray(hints.centre, dtype=float)
     radius = settings.radius.millimetres(source.width)
-    if centre is not None and np.linalg.norm(target.points - centre, axis=1).min() > radius + source.width / 2:
+    if (
+        centre is not None
+        and np.linalg.norm(target.points - centre, axis=1).min() > radius + source.width / 2
+    ):
         raise InputError(
             f"centre: {centre.tolist()} lies outside the tissue of {target.name}, which spans "
             f"{target.low.round(1).tolist()} to {target.high.round(1).tolist()}. Give it in world mm, not voxels."
@@ -89,8 +112,12 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
     if not settings.enabled:
         return [centred(source, target, hints, mirror) for mirror in mirrors]
     steps = int(settings.rotation_range // settings.rotation_step)
-    turns = np.unique((settings.rotation + settings.rotation_step * np.arange(-steps, steps + 1)) % 360)
-    space = SearchSpace(hints.frames, turns.tolist(), mirrors, settings.scales, settings.tilt, centre, radius)
+    turns = np.unique(
+        (settings.rotation + settings.rotation_step * np.arange(-steps, steps + 1)) % 360
+    )
+    space = SearchSpace(
+        hints.frames, turns.tolist(), mirrors, settings.scales, settings.tilt, centre, radius
+    )
     span = target.width if centre is None else min(target.width, source.width + 2 * radius)
     affordable = min(span / _MAX_SEARCH_SIDE[target.ndim], source.width / 16)
     pixel = max(schedule.pixel(settings.level), affordable)
@@ -98,30 +125,34 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
     return [Placement(pose) for pose in poses] or [centred(source, target, hints)]
 
 
-def centred(source: Greyscale, target: Greyscale, hints: Hints, mirrored: bool = False) -> Placement:
+def centred(
+    source: Greyscale, target: Greyscale, hints: Hints, mirrored: bool = False
+) -> Placement:
     """The source upright in the first plane, with its centroid at `centre` or the target's."""
     linear = (hints.frames[0] if source.ndim < target.ndim else np.eye(target.ndim)).copy()
     if mirrored:
         linear[:, 0] *= -1
         linear[:, source.ndim :] *= -1
     landing = target.centre if hints.centre is None else np.asarray(hints.centre, dtype=float)
-    return Placement(Affine(homogeneous(linear, landing - linear[:, : source.ndim] @ source.centre)))
+    return Placement(
+        Affine(homogeneous(linear, landing - linear[:, : source.ndim] @ source.centre))
+    )
 
 
 def placement_like(transform: Transform, source: Greyscale, control_points: int) -> Placement:
     """The pose and the radial field that come nearest to any transform, over the tissue."""
     points = source.probes(3000)
     mapped = transform(points)
-    design = np.column_stack([points, np.ones(len(points))])
-    rows = np.linalg.lstsq(design, mapped, rcond=None)[0].T
-    matrix = homogeneous(rows[:, :-1], rows[:, -1])
+    matrix = nearest_affine(points, mapped).matrix
     pose = pose_of_plane(matrix) if source.ndim < transform.target_ndim else Affine(matrix)
     leftover = pose.inverse()(mapped)
     leftover[:, : source.ndim] -= points
     if np.abs(leftover).max() < 1e-6 * source.width:
         return Placement(pose)
     lattice: Grid = control_grid(source, control_points)
-    return Placement(pose, fit_radial(RadialField.zeros(lattice, transform.target_ndim), points, leftover))
+    return Placement(
+        pose, fit_radial(RadialField.zeros(lattice, transform.target_ndim), points, leftover)
+    )
 
 
 def _spans_a_plane(points: Array) -> bool:

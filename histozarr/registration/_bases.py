@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
 from histozarr.registration._regularisers import Regulariser, radial_energy, weights_by_order
 from histozarr.transforms._base import Linear, Transform
@@ -35,9 +36,23 @@ class Free:
     regularisers: Sequence[Regulariser] = ()
     rest: ArrayLike = 0.0
 
+    def _anchored(self, link: Transform) -> Free:
+        """These limits as fixed bounds about a link's present parameters."""
+        count = link.parameters.size
+        if any(
+            np.size(limit) not in (1, count) for limit in (self.within, self.rest, *self.bounds)
+        ):
+            raise InputError(
+                f"{link!r} has {count} parameters. Give each limit as one number, or as {count}."
+            )
+        low, high = self._limits(link.parameters)
+        if not count or (link.parameters < low).any() or (link.parameters > high).any():
+            raise InputError(f"{link!r} has no parameters, or starts outside their bounds.")
+        return replace(self, within=np.inf, bounds=(low, high))
+
     def _limits(self, start: Array) -> tuple[Array, Array]:
-        within = np.asarray(self.within, dtype=float)
-        return np.maximum(start - within, self.bounds[0]), np.minimum(start + within, self.bounds[1])
+        within, low, high = map(np.ravel, (self.within, *self.bounds))
+        return np.maximum(start - within, low), np.minimum(start + within, high)
 
 
 class Forces(NamedTuple):
@@ -51,7 +66,9 @@ class Forces(NamedTuple):
 class Basis(ABC):
     """The free parameters of `links[start:stop]`, which are solved for together."""
 
-    def __init__(self, links: Sequence[Transform], start: int, stop: int, free: Mapping[int, Free]) -> None:
+    def __init__(
+        self, links: Sequence[Transform], start: int, stop: int, free: Mapping[int, Free]
+    ) -> None:
         self.start, self.stop = start, stop
         self.places = [place for place in range(start, stop) if place in free]
         limits = [free[place]._limits(links[place].parameters) for place in self.places]
@@ -72,7 +89,9 @@ class Basis(ABC):
 
     def moved(self, links: Sequence[Transform], step: Array) -> list[Transform]:
         """The chain after as much of `step` as is allowed."""
-        return self.with_parameters(links, (self.parameters(links) + step).clip(self.low, self.high))
+        return self.with_parameters(
+            links, (self.parameters(links) + step).clip(self.low, self.high)
+        )
 
     def penalty(self, links: Sequence[Transform]) -> float:
         """The regularisers' energy."""
@@ -121,7 +140,9 @@ class LinearBasis(Basis):
         generators = np.concatenate(derivatives)
         hessian, gradient = np.zeros((len(generators),) * 2), np.zeros(len(generators))
         for inputs, A, b in forces:
-            centre, powers, products = _grid_moments(inputs) if isinstance(inputs, Grid) else _moments(inputs)
+            centre, powers, products = (
+                _grid_moments(inputs) if isinstance(inputs, Grid) else _moments(inputs)
+            )
             centred = generators.copy()
             centred[:, :, -1] += generators[:, :, :-1] @ centre
             centred = centred.reshape(len(generators), -1)
@@ -149,7 +170,12 @@ class RadialBasis(Basis):
     """A radial field's weights."""
 
     def __init__(
-        self, links: Sequence[Transform], place: int, free: Free, box: tuple[Array, Array], extent: float
+        self,
+        links: Sequence[Transform],
+        place: int,
+        free: Free,
+        box: tuple[Array, Array],
+        extent: float,
     ) -> None:
         super().__init__(links, place, place + 1, {place: free})
         field: RadialField = links[place]  # type: ignore[assignment]

@@ -96,11 +96,20 @@ def _feature_blocks(
             yy, yz, zz = yy + gy * gy, yz + gy * gz, zz + gz * gz
             xr, yr, zr = xr + gx * r, yr + gy * r, zr + gz * r
         # Those three steps as vectors u, v, w in the target; their dual basis converts the sums.
-        u0, u1 = (points[0, n + sx] - points[0, n - sx]) / 2, (points[1, n + sx] - points[1, n - sx]) / 2
-        v0, v1 = (points[0, n + sy] - points[0, n - sy]) / 2, (points[1, n + sy] - points[1, n - sy]) / 2
+        u0, u1 = (
+            (points[0, n + sx] - points[0, n - sx]) / 2,
+            (points[1, n + sx] - points[1, n - sx]) / 2,
+        )
+        v0, v1 = (
+            (points[0, n + sy] - points[0, n - sy]) / 2,
+            (points[1, n + sy] - points[1, n - sy]) / 2,
+        )
         u2, v2, w0, w1, w2 = 0.0, 0.0, 0.0, 0.0, 1.0
         if volume or surface:
-            u2, v2 = (points[2, n + sx] - points[2, n - sx]) / 2, (points[2, n + sy] - points[2, n - sy]) / 2
+            u2, v2 = (
+                (points[2, n + sx] - points[2, n - sx]) / 2,
+                (points[2, n + sy] - points[2, n - sy]) / 2,
+            )
         if surface:
             w0, w1, w2 = normals[0, n], normals[1, n], normals[2, n]
         elif volume:

@@ -41,7 +41,9 @@ def bobyqa(objective: Objective, iterations: int, tolerance: float) -> State:
     points = domain.points() if isinstance(domain, Grid) else domain
     probes = points[:: max(len(points) // 211, 1)]
     before = Chain(links)(probes)
-    reach = [np.abs(Chain(chain_at(1e-4 * e))(probes) - before).max() / 1e-4 for e in np.eye(len(free))]
+    reach = [
+        np.abs(Chain(chain_at(1e-4 * e))(probes) - before).max() / 1e-4 for e in np.eye(len(free))
+    ]
     units = np.minimum(objective.pixel / np.maximum(reach, 1e-3), (high - low)[free] / 2.5)
     lowest, highest = ((limit - start)[free] / units for limit in (low, high))
     best = objective.initial

@@ -50,7 +50,11 @@ class DenseBasis(Basis):
             points = as_points(force.inputs)
             A += splat(force.A.reshape(len(points), -1), self._grid, points)
             b += splat(force.b, self._grid, points)
-        A = np.moveaxis(A / boldness, -1, 0).astype(np.float32, order="C").reshape(ndim, *self._shape)
+        A = (
+            np.moveaxis(A / boldness, -1, 0)
+            .astype(np.float32, order="C")
+            .reshape(ndim, *self._shape)
+        )
         typical = np.einsum("ii...->i...", A).mean(axis=self._axes, keepdims=True)
         damping = 1e-3 * typical.mean() + np.float32(1e-30)
         diagonal = self._spectrum + damping
@@ -102,6 +106,10 @@ def smallest_corners(vectors: Array, grid: Grid) -> Array:
         )
         size = u[0] * v[1] - u[1] * v[0]
         if w:
-            size = size * w[0][2] + (u[1] * v[2] - u[2] * v[1]) * w[0][0] + (u[2] * v[0] - u[0] * v[2]) * w[0][1]
+            size = (
+                size * w[0][2]
+                + (u[1] * v[2] - u[2] * v[1]) * w[0][0]
+                + (u[2] * v[0] - u[0] * v[2]) * w[0][1]
+            )
         np.minimum(smallest, size, out=smallest)
     return smallest

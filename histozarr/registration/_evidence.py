@@ -66,7 +66,10 @@ class Match:
         self._pixel, shape = pair.pixel, pair.domain.shape
         self._counted = pair.weights.reshape(shape) > 0
         images = [pair.source, pair.target(transform._map_grid(pair.domain))]
-        features = [Mind(_FLOOR)._describer(i.reshape(shape), pair.counted)(i.reshape(shape)) for i in images]
+        features = [
+            Mind(_FLOOR)._describer(i.reshape(shape), pair.counted)(i.reshape(shape))
+            for i in images
+        ]
         self._source, self._target = (f - f.mean(axis=0) for f in features)
         self._source *= self._counted
 
@@ -82,9 +85,20 @@ class Match:
         def local(first: Array, second: Array) -> Array:
             return ndimage.uniform_filter(np.einsum("c...,c...->...", first, second), size)
 
-        energy = np.sqrt(np.abs(local(self._source, self._source) * local(self._target * self._counted, self._target)))
-        shifts = [s for s in itertools.product((-_SHIFT, 0, _SHIFT), repeat=len(axes)) if 0 < np.count_nonzero(s) <= 4 - len(axes)]
-        shifted = np.mean([local(self._source, np.roll(self._target, s, axes)) for s in shifts], axis=0)
+        energy = np.sqrt(
+            np.abs(
+                local(self._source, self._source)
+                * local(self._target * self._counted, self._target)
+            )
+        )
+        shifts = [
+            s
+            for s in itertools.product((-_SHIFT, 0, _SHIFT), repeat=len(axes))
+            if 0 < np.count_nonzero(s) <= 4 - len(axes)
+        ]
+        shifted = np.mean(
+            [local(self._source, np.roll(self._target, s, axes)) for s in shifts], axis=0
+        )
         agrees = local(self._source, self._target) - shifted > 0.2 * energy
         detail = np.sqrt(np.abs(local(self._source, self._source))) * self._counted
         return float((agrees * detail).sum() / (detail.sum() + 1e-20))
@@ -98,7 +112,9 @@ def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict,
         if flagged:
             findings.append(("failed" if fatal else "check", reason))
 
-    overlap, similarity, agreement = (evidence[key] for key in ("overlap", "similarity", "agreement"))
+    overlap, similarity, agreement = (
+        evidence[key] for key in ("overlap", "similarity", "agreement")
+    )
     against(
         overlap < limits.min_overlap,
         overlap < 0.6 * limits.min_overlap,

@@ -24,7 +24,9 @@ def gauss_newton(objective: Objective, iterations: int, tolerance: float) -> Sta
     return state
 
 
-def _line_search(objective: Objective, state: State, basis: Basis, boldness: float) -> tuple[State, float]:
+def _line_search(
+    objective: Objective, state: State, basis: Basis, boldness: float
+) -> tuple[State, float]:
     step = basis.step(state.links, objective.forces(state, basis), boldness)
 
     def at(length: float) -> State:
@@ -37,7 +39,9 @@ def _line_search(objective: Objective, state: State, basis: Basis, boldness: flo
             return longer, 2.0
         # The lowest point of the parabola through the three values guides the next step.
         curvature = state.value - 2 * whole.value + longer.value
-        return whole, 1 + (state.value - longer.value) / (2 * curvature) if curvature < float("inf") else 1.0
+        return whole, 1 + (state.value - longer.value) / (2 * curvature) if curvature < float(
+            "inf"
+        ) else 1.0
     for length in (0.35, 0.1):
         shorter = at(length)
         if shorter.value < state.value:

@@ -13,7 +13,7 @@ from scipy import ndimage
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import covers, interpolate
-from histozarr.grids._lazy import Pixels, tiles
+from histozarr.grids._lazy import Pixels, tiles, within
 from histozarr.images._image import RGB, ArrayPixels, Image
 from histozarr.images._pyramid import extend_pyramid
 from histozarr.tissue._masks import Tissue, find_tissue
@@ -43,7 +43,9 @@ class Greyscale:
         centre: the tissue's centroid.
     """
 
-    def __init__(self, image: Image, mask: Image | Array | None = None, photo: bool = False) -> None:
+    def __init__(
+        self, image: Image, mask: Image | Array | None = None, photo: bool = False
+    ) -> None:
         self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
         levels = list(image._pyramid)
         first = next(
@@ -77,7 +79,9 @@ class Greyscale:
     def _measure(self) -> None:
         mask, grid = self.tissue.mask, self.tissue.grid
         size = mask.sum() * abs(np.linalg.det(grid.affine))
-        self.width = float((4 * size / np.pi) ** 0.5 if self.ndim == 2 else (6 * size / np.pi) ** (1 / 3))
+        self.width = float(
+            (4 * size / np.pi) ** 0.5 if self.ndim == 2 else (6 * size / np.pi) ** (1 / 3)
+        )
         stride = max(round((mask.sum() / 20000) ** (1 / self.ndim)), 1)
         thinned = (slice(None, None, stride),) * self.ndim
         indices = np.argwhere(mask[thinned] if mask[thinned].any() else np.ones_like(mask[thinned]))
@@ -122,7 +126,9 @@ class Greyscale:
         whole = tuple(slice(0, n) for n in level.grid.shape)
         window = whole
         if around is not None and level.grid.size > _SMOOTHED_PIXELS:
-            window = _box(level.grid, around, margin=8 * pixel + 0.05 * np.ptp(around, axis=0).max())
+            window = _box(
+                level.grid, around, margin=8 * pixel + 0.05 * np.ptp(around, axis=0).max()
+            )
         grid = level.grid.window(window)
         values = _read_grey(level, window)
         if (foreground := self.given_mask if masked else self._foreground) is not None:
@@ -140,7 +146,9 @@ class Greyscale:
 
     def _level_for(self, pixel: float) -> Pixels:
         def fits(level: Pixels, spacing: float) -> bool:
-            return bool((level.grid.spacing <= np.maximum(spacing, self.grid.spacing) * 1.001).all())
+            return bool(
+                (level.grid.spacing <= np.maximum(spacing, self.grid.spacing) * 1.001).all()
+            )
 
         # Averaged levels alias, so blur a finer one while that is cheap.
         finer = next(level for level in reversed(self._levels) if fits(level, pixel / 1.5))
@@ -187,8 +195,7 @@ def _read_grey(level: Pixels, window: Window) -> Array:
     shape = level.grid.window(window).shape
     grey = np.empty(shape, np.float32)
     for piece in tiles(shape, [2 * side for side in level.chunks]):
-        moved = tuple(slice(w.start + p.start, w.start + p.stop) for w, p in zip(window, piece, strict=True))
-        values = level.read(moved)
+        values = level.read(within(window, piece))
         # A volume's further channels are time points or directions, not colours.
         grey[piece] = values[0] if len(shape) == 3 else values.mean(axis=0, dtype=np.float32)
     if level.dtype.kind == "f":
@@ -206,22 +213,19 @@ def _box(grid: Grid, points: Array, margin: float) -> Window:
 def _checked_mask(mask: Image | Array, image: Image) -> Image:
     if not isinstance(mask, Image):
         values = np.asarray(mask)
-        mask = Image([ArrayPixels(values, stretched_over(image, values.shape))], kind="labels")
+        mask = Image(
+            [
+                ArrayPixels(
+                    values, image.grid._spanned_by(values.shape, f"The mask of {image.name}")
+                )
+            ],
+            kind="labels",
+        )
     if mask.ndim != image.ndim:
-        raise InputError(f"{mask.name}: is {mask.ndim}D, so it cannot mask the {image.ndim}D {image.name}.")
+        raise InputError(
+            f"{mask.name}: is {mask.ndim}D, so it cannot mask the {image.ndim}D {image.name}."
+        )
     return mask
-
-
-def stretched_over(image: Image, shape: tuple[int, ...]) -> Grid:
-    """The grid of a mask of `shape` that was drawn on `image`, or on a smaller copy of it."""
-    if len(shape) == image.ndim:
-        factors = np.divide(image.grid.shape, shape)
-        if np.ptp(factors) / factors.min() <= 0.02 + 1 / min(shape):
-            return Grid(shape, image.grid.rescaled(factors[::-1]).affine)
-    raise InputError(
-        f"A mask of shape {shape} does not have the proportions of {image.name}, "
-        f"{image.grid.shape}. Draw it on the whole image, at any size."
-    )
 
 
 def _mask_on(mask: Image, grid: Grid) -> Array:
@@ -239,6 +243,8 @@ def _mask_on(mask: Image, grid: Grid) -> Array:
     out = np.empty(grid.shape, bool)
     for piece in tiles(grid.shape, level.chunks):
         points = grid.window(piece).points()
-        inside = interpolate(values[None], level.grid, points, "nearest")[0] & covers(level.grid, points)
+        inside = interpolate(values[None], level.grid, points, "nearest")[0] & covers(
+            level.grid, points
+        )
         out[piece] = inside.reshape(out[piece].shape)
     return out

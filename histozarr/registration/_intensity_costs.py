@@ -37,10 +37,14 @@ class IntensityCost(Cost):
             def blocks() -> tuple[Array, Array]:
                 slope, curvature = (d.astype(np.float32, copy=False).ravel() for d in derivatives())
                 shifts = np.eye(mapped.shape[1]) * pair.pixel / 2
-                gradient = np.stack([pair.target(mapped + s) - pair.target(mapped - s) for s in shifts])
+                gradient = np.stack(
+                    [pair.target(mapped + s) - pair.target(mapped - s) for s in shifts]
+                )
                 gradient /= pair.pixel
                 A = (curvature * gradient)[:, None] * gradient
-                return np.ascontiguousarray(np.moveaxis(A, -1, 0)), np.ascontiguousarray((slope * gradient).T)
+                return np.ascontiguousarray(np.moveaxis(A, -1, 0)), np.ascontiguousarray(
+                    (slope * gradient).T
+                )
 
             return Reading(value, blocks)
 
@@ -59,7 +63,10 @@ class SquaredDifference(IntensityCost):
 
         def score(warped: Array) -> tuple[float, Callable[[], tuple[Array, Array]]]:
             difference = warped - pair.source
-            return float(weights.astype(float) @ difference**2), lambda: (2 * weights * difference, 2 * weights)
+            return float(weights.astype(float) @ difference**2), lambda: (
+                2 * weights * difference,
+                2 * weights,
+            )
 
         return score
 
@@ -90,9 +97,13 @@ class LocalCorrelation(IntensityCost):
         per_count = inside / np.maximum(summed(inside), 1e-6)
 
         def standardiser(values: Array) -> tuple[np.float32, np.float32]:
-            return np.float32(pair.weights @ values), np.float32(_variance(values, pair.weights) ** -0.5)
+            return np.float32(pair.weights @ values), np.float32(
+                _variance(values, pair.weights) ** -0.5
+            )
 
-        def moments(values: Array, offset: np.float32, gain: np.float32) -> tuple[Array, Array, Array]:
+        def moments(
+            values: Array, offset: np.float32, gain: np.float32
+        ) -> tuple[Array, Array, Array]:
             values = (values.reshape(shape) - offset) * gain * inside
             mean = summed(values) * per_count
             return values, mean, (summed(values * values) * per_count - mean * mean).clip(0)
@@ -112,7 +123,11 @@ class LocalCorrelation(IntensityCost):
                 pull = 2 * weights * per_count * ratio
                 push = pull * covariance / variance
                 curvature = summed(push)
-                slope = curvature * moving - summed(pull) * fixed + summed(pull * fixed_mean - push * mean)
+                slope = (
+                    curvature * moving
+                    - summed(pull) * fixed
+                    + summed(pull * fixed_mean - push * mean)
+                )
                 return slope * inside * gain, curvature.clip(0) * inside * gain**2
 
             return 1 - float((weights * ratio * covariance).sum(dtype=float)), derivatives
@@ -141,7 +156,10 @@ class CorrelationRatio(IntensityCost):
             variance = _variance(warped, weights)
             value = (float(weights @ unexplained**2) + 1e-20) / variance
             stiffness = 2 * weights / variance
-            return value, lambda: (stiffness * (unexplained - value * (warped - weights @ warped)), stiffness)
+            return value, lambda: (
+                stiffness * (unexplained - value * (warped - weights @ warped)),
+                stiffness,
+            )
 
         return score
 
@@ -169,10 +187,15 @@ class MutualInformation(IntensityCost):
             t = position % 1
             cells = rows + position.astype(np.intp) + np.arange(4)[:, None]
             u = 1 - t
-            shares = np.stack([u * u * u, 4 - 3 * t * t * (2 - t), 4 - 3 * u * u * (2 - u), t * t * t]) / 6
+            shares = (
+                np.stack([u * u * u, 4 - 3 * t * t * (2 - t), 4 - 3 * u * u * (2 - u), t * t * t])
+                / 6
+            )
             joint = np.bincount(cells.ravel(), (shares * weights).ravel(), self.bins * columns)
             joint = joint.reshape(self.bins, columns) + 1e-12
-            of_source, of_target, of_both = (-(p * np.log(p)).sum() for p in (joint.sum(1), joint.sum(0), joint))
+            of_source, of_target, of_both = (
+                -(p * np.log(p)).sum() for p in (joint.sum(1), joint.sum(0), joint)
+            )
             information = (of_source + of_target) / of_both
 
             def derivatives() -> tuple[Array, Array]:

@@ -19,7 +19,9 @@ class Landmarks(Cost):
     def __init__(self, source: ArrayLike, target: ArrayLike, tolerance: float = 1.0) -> None:
         self.source, self.target = np.array(source, dtype=float), np.array(target, dtype=float)
         self.tolerance = tolerance
-        if not (self.source.ndim == self.target.ndim == 2 and 0 < len(self.source) == len(self.target)):
+        if not (
+            self.source.ndim == self.target.ndim == 2 and 0 < len(self.source) == len(self.target)
+        ):
             raise InputError(
                 f"landmarks: need as many source points as target points, as (N, d) arrays; "
                 f"got {self.source.shape} and {self.target.shape}."

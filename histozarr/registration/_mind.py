@@ -57,12 +57,21 @@ def describe(image: Array, floor: float, ndim: int) -> Array:
         scales = [1, 1, 1]
     out = np.empty((2 * len(offsets), image.size), np.float32)
     flat = np.ascontiguousarray(image, np.float32).ravel()
-    _describe(flat, np.array(strides), np.array(offsets), np.array(scales, np.float32), np.float32(floor + 1e-30), out)
+    _describe(
+        flat,
+        np.array(strides),
+        np.array(offsets),
+        np.array(scales, np.float32),
+        np.float32(floor + 1e-30),
+        out,
+    )
     return out.reshape(-1, *image.shape)
 
 
 @kernel
-def _describe(image: Array, strides: Array, offsets: Array, scales: Array, floor: float, out: Array) -> None:
+def _describe(
+    image: Array, strides: Array, offsets: Array, scales: Array, floor: float, out: Array
+) -> None:
     # Every loop runs from 0 over whole slices, which is what lets the compiler vectorise it.
     count = len(image)
     for k in range(len(offsets)):

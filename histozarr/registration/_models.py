@@ -66,7 +66,9 @@ def free_model(
     return Chain([field, placement.pose]), {0: free}
 
 
-def settled(placement: Placement, step: StepSettings, fitted: Chain, source: Greyscale) -> Placement:
+def settled(
+    placement: Placement, step: StepSettings, fitted: Chain, source: Greyscale
+) -> Placement:
     """The placement that the fitted chain of `free_model` stands for."""
     if step.model not in ("rigid", "similarity", "affine"):
         rest = _rest_of(placement) if step.model == "dense" else None
@@ -88,7 +90,9 @@ def _rest_of(placement: Placement) -> Transform | None:
     return placement.field if isinstance(placement.field, RadialField) else placement.rest
 
 
-def _free_pose(placement: Placement, step: StepSettings, source: Greyscale) -> tuple[Chain, dict[int, Free]]:
+def _free_pose(
+    placement: Placement, step: StepSettings, source: Greyscale
+) -> tuple[Chain, dict[int, Free]]:
     ndim = placement.pose.source_ndim
     centre = np.append(source.centre, [0.0] * (ndim - source.ndim))
     shift = step.max_shift.millimetres(source.width) if step.max_shift else np.inf
@@ -104,7 +108,10 @@ def _free_pose(placement: Placement, step: StepSettings, source: Greyscale) -> t
         ]
     else:
         moves = [
-            (Rotation(np.zeros(1 if ndim == 2 else 3), centre), Free(within=step.max_rotation or np.inf)),
+            (
+                Rotation(np.zeros(1 if ndim == 2 else 3), centre),
+                Free(within=step.max_rotation or np.inf),
+            ),
             (Translation(np.zeros(ndim)), Free(within=shift)),
         ]
         if step.model == "similarity":

@@ -34,7 +34,11 @@ class Objective:
     """The sum of weighted costs on one pair and of the free links' penalties."""
 
     def __init__(
-        self, pair: Pair, costs: Sequence[tuple[Cost, float]], chain: Chain, free: Mapping[int, Free]
+        self,
+        pair: Pair,
+        costs: Sequence[tuple[Cost, float]],
+        chain: Chain,
+        free: Mapping[int, Free],
     ) -> None:
         links = list(chain)
         self.pixel, self.domain = pair.pixel, pair.domain
@@ -45,7 +49,9 @@ class Objective:
         # What precedes the first free link never changes, so it is applied once.
         first = next((a for a, b in self._runs if any(a <= place < b for place in free)), 0)
         self._runs = [run for run in self._runs if run[0] >= first]
-        self._inputs = [_through(links[:first], t.domain) if first else t.domain for t in self._terms]
+        self._inputs = [
+            _through(links[:first], t.domain) if first else t.domain for t in self._terms
+        ]
         self.bases: list[Basis] = [
             _basis(links, start, stop, free, pair)
             for start, stop in self._runs
@@ -68,7 +74,9 @@ class Objective:
     def forces(self, state: State, basis: Basis) -> list[Forces]:
         """Each cost's blocks, carried back to the output of `basis`."""
         forces = []
-        for reading, weight, passage in zip(state.readings, self._weights, state.passages, strict=True):
+        for reading, weight, passage in zip(
+            state.readings, self._weights, state.passages, strict=True
+        ):
             A, b = reading.blocks()
             if basis.stop < len(state.links):
                 after = Chain(state.links[basis.stop :])
@@ -97,21 +105,31 @@ def _through(links: Sequence[Transform], points: Grid | Array) -> Array:
         link = links[start]
         if isinstance(link, Linear):
             matrix = functools.reduce(np.matmul, [each.matrix for each in links[start:stop][::-1]])  # type: ignore[attr-defined]
-            points = apply_matrix(matrix, _grid_points(points) if isinstance(points, Grid) else points)
+            points = apply_matrix(
+                matrix, _grid_points(points) if isinstance(points, Grid) else points
+            )
         else:
             points = link._map_grid(points) if isinstance(points, Grid) else link._map(points)
     return as_points(points)
 
 
-def _basis(links: Sequence[Transform], start: int, stop: int, free: Mapping[int, Free], pair: Pair) -> Basis:
+def _basis(
+    links: Sequence[Transform], start: int, stop: int, free: Mapping[int, Free], pair: Pair
+) -> Basis:
     link = links[start]
     if isinstance(link, Linear):
         if any(free[place].regularisers for place in range(start, stop) if place in free):
-            raise InputError("Regularisers apply to fields. Limit a linear link with `within` or `bounds`.")
+            raise InputError(
+                "Regularisers apply to fields. Limit a linear link with `within` or `bounds`."
+            )
         return LinearBasis(links, start, stop, free)
     if isinstance(link, DisplacementField):
         return DenseBasis(links, start, free[start], pair.extent)
     if isinstance(link, RadialField):
-        points = (_through(links[:start], pair.domain) if start else as_points(pair.domain))[pair.counted]
-        return RadialBasis(links, start, free[start], (points.min(axis=0), points.max(axis=0)), pair.extent)
+        points = (_through(links[:start], pair.domain) if start else as_points(pair.domain))[
+            pair.counted
+        ]
+        return RadialBasis(
+            links, start, free[start], (points.min(axis=0), points.max(axis=0)), pair.extent
+        )
     raise InputError(f"{link!r} has no parameters to optimise. Free another link.")

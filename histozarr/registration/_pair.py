@@ -48,7 +48,9 @@ class Pair:
         return len(self.counted) * self.pixel**ndim
 
 
-def sample_source(source: Greyscale, pixel: float, region: Region, blur: float = 0) -> tuple[Grid, Array, Array]:
+def sample_source(
+    source: Greyscale, pixel: float, region: Region, blur: float = 0
+) -> tuple[Grid, Array, Array]:
     """A grid over the source's tissue, with the grey values and the weights on it.
 
     `outline` counts the tissue and the edge round it; `interior` leaves out that edge, for a
@@ -85,7 +87,10 @@ def _weights(source: Greyscale, grid: Grid, points: Array, region: Region) -> Ar
     elif region == "interior":
         counted = ndimage.binary_erosion(tissue, iterations=2)
     else:
-        counted, unknown = tissue if source.given_mask is not None else in_frame, unknown | ~in_frame
+        counted, unknown = (
+            tissue if source.given_mask is not None else in_frame,
+            unknown | ~in_frame,
+        )
     if source.ignored is not None:
         unknown |= ndimage.binary_dilation(on_grid(source.ignored))
     if unknown.any():

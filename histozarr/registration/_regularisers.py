@@ -67,7 +67,10 @@ def radial_energy(field: RadialField, weights: Array, low: Array, high: Array) -
     for axis, (lines, line_of) in enumerate(field._lines):
         step = (high[axis] - low[axis]) / 128
         positions = low[axis] + step * (np.arange(128) + 0.5)
-        bumps, slopes = field._factors(axis, positions), (lines - positions[:, None]) / field.width**2
+        bumps, slopes = (
+            field._factors(axis, positions),
+            (lines - positions[:, None]) / field.width**2,
+        )
         derivatives = [bumps, bumps * slopes, bumps * (slopes**2 - field.width**-2)]
         grams.append([(step * d.T @ d)[np.ix_(line_of, line_of)] for d in derivatives])
     energy = np.zeros((field.parameters.size,) * 2)
@@ -75,5 +78,7 @@ def radial_energy(field: RadialField, weights: Array, low: Array, high: Array) -
         for axes in itertools.product(range(field.source_ndim), repeat=order):
             gram = math.prod(grams[axis][axes.count(axis)] for axis in range(field.source_ndim))
             for component, weight in enumerate(component_weights):
-                energy[component :: field.target_ndim, component :: field.target_ndim] += weight * gram
+                energy[component :: field.target_ndim, component :: field.target_ndim] += (
+                    weight * gram
+                )
     return energy

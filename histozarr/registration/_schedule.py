@@ -12,7 +12,12 @@ from histozarr.registration._bobyqa import bobyqa
 from histozarr.registration._costs import Cost
 from histozarr.registration._gauss_newton import gauss_newton
 from histozarr.registration._greyscale import Greyscale
-from histozarr.registration._intensity_costs import CorrelationRatio, LocalCorrelation, MutualInformation, SquaredDifference
+from histozarr.registration._intensity_costs import (
+    CorrelationRatio,
+    LocalCorrelation,
+    MutualInformation,
+    SquaredDifference,
+)
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._mind import Mind
 from histozarr.registration._models import Placement, free_model, settled
@@ -57,9 +62,18 @@ class Schedule:
     """A source, a target and the settings that relate them."""
 
     def __init__(
-        self, source: Greyscale, target: Greyscale, settings: Settings, landmarks: Landmarks | None = None
+        self,
+        source: Greyscale,
+        target: Greyscale,
+        settings: Settings,
+        landmarks: Landmarks | None = None,
     ) -> None:
-        self.source, self.target, self.settings, self._landmarks = source, target, settings, landmarks
+        self.source, self.target, self.settings, self._landmarks = (
+            source,
+            target,
+            settings,
+            landmarks,
+        )
         self.width = source.width  # what relative levels are shares of
         self._probes = source.probes(200)
         self._sources: dict[float, tuple[Grid, Array, Array]] = {}
@@ -70,7 +84,11 @@ class Schedule:
         native = float(self.source.grid.spacing.min())
         finest = max(native, self.settings.finest * float(self.target.grid.spacing.min()))
         pixel = max(level.millimetres(self.width), finest)
-        return native if pixel < 1.15 * native else min(pixel, self.source.width / _FEWEST_PIXELS_ACROSS)
+        return (
+            native
+            if pixel < 1.15 * native
+            else min(pixel, self.source.width / _FEWEST_PIXELS_ACROSS)
+        )
 
     def pair(self, pixel: float, transforms: Sequence[Transform]) -> Pair:
         """Both images at `pixel`, with the target read wherever these transforms lead."""
@@ -82,7 +100,9 @@ class Schedule:
         around = np.concatenate([transform._map(reach) for transform in transforms])
         return Pair(grid, values, weights, self.target.sampler(blur, around), pixel)
 
-    def run(self, starts: Sequence[Placement], steps: Mapping[str, StepSettings] | None = None) -> list[Candidate]:
+    def run(
+        self, starts: Sequence[Placement], steps: Mapping[str, StepSettings] | None = None
+    ) -> list[Candidate]:
         """The candidates that survive these steps, or the preset's, best first."""
         candidates = [Candidate(start) for start in starts]
         for candidate in candidates:
@@ -121,18 +141,26 @@ class Schedule:
         weights = settings.costs if step.costs is None else step.costs
         costs = [(by_name[name], weight) for name, weight in weights.items() if weight]
         if self._landmarks:
-            costs.append((self._landmarks, settings.landmark_tolerance.millimetres(self.width) ** -2))
+            costs.append(
+                (self._landmarks, settings.landmark_tolerance.millimetres(self.width) ** -2)
+            )
         return costs
 
-    def _fit_level(self, candidates: list[Candidate], step: StepSettings, pixel: float) -> list[Candidate]:
+    def _fit_level(
+        self, candidates: list[Candidate], step: StepSettings, pixel: float
+    ) -> list[Candidate]:
         pair = self.pair(pixel, [self._chain(candidate) for candidate in candidates])
         if not len(pair.counted):
             return candidates
         for candidate in candidates:
-            chain, free = free_model(candidate.placement, step, self.source, self._sources[pixel][0])
+            chain, free = free_model(
+                candidate.placement, step, self.source, self._sources[pixel][0]
+            )
             objective = Objective(pair, self._costs(step), chain, free)
             state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)
-            candidate.placement = settled(candidate.placement, step, Chain(state.links), self.source)
+            candidate.placement = settled(
+                candidate.placement, step, Chain(state.links), self.source
+            )
             candidate.cost = state.value
         ranked = sorted(candidates, key=lambda candidate: candidate.cost)
         if rival := self._rival(ranked):

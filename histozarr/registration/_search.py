@@ -54,7 +54,12 @@ class _Hit(NamedTuple):
 
 
 def search(
-    source: Greyscale, target: Greyscale, space: SearchSpace, pixel: float, region: Region, count: int
+    source: Greyscale,
+    target: Greyscale,
+    space: SearchSpace,
+    pixel: float,
+    region: Region,
+    count: int,
 ) -> list[Affine]:
     """The `count` best distinct placements, each as an affine of the target's dimension."""
     poses = [
@@ -105,7 +110,9 @@ def _placement(hit: _Hit, pose: Array, centre: Array) -> Affine:
 def _tilts(largest: float) -> list[Array]:
     rings = int(np.ceil(largest / _TILT_STEP))
     return [
-        Rotation(largest * ring / rings * np.array([np.cos(angle), np.sin(angle), 0])).matrix[:3, :3]
+        Rotation(largest * ring / rings * np.array([np.cos(angle), np.sin(angle), 0])).matrix[
+            :3, :3
+        ]
         for ring in range(1, rings + 1)
         for angle in np.linspace(0, 2 * np.pi, 6 * ring, endpoint=False)
     ]
@@ -137,7 +144,13 @@ class _Stack:
     """Parallel slices of the target, a pixel apart, as spectra."""
 
     def __init__(
-        self, target: Greyscale, frame: Array, space: SearchSpace, pixel: float, side: int, width: float
+        self,
+        target: Greyscale,
+        frame: Array,
+        space: SearchSpace,
+        pixel: float,
+        side: int,
+        width: float,
     ) -> None:
         self._frame, self._reach = frame, side // 2
         local = target.points @ frame
@@ -160,7 +173,9 @@ class _Stack:
         roomy = areas >= min(0.3 * width**2, 0.8 * areas.max())
         self._points, tissue = points[roomy], tissue[roomy]
         flat = self._points.reshape(-1, target.ndim)
-        values = target.sampler(pixel, flat[:: max(len(flat) // 997, 1)])(flat).reshape(tissue.shape)
+        values = target.sampler(pixel, flat[:: max(len(flat) // 997, 1)])(flat).reshape(
+            tissue.shape
+        )
         channels = [*_edges(values, tissue), _SILHOUETTE_WEIGHT * (2 * tissue - 1)]
         self._spectra = fft.rfft2(np.stack(channels, dtype=np.float32))
         self._too_far = None
@@ -182,8 +197,16 @@ class _Stack:
             for _ in range(3):
                 depth, row, column = np.unravel_index(np.argmax(scores), scores.shape)
                 if scores[depth, row, column] > -np.inf:
-                    at = (row + self._reach) % self._shape[0], (column + self._reach) % self._shape[1]
+                    at = (
+                        (row + self._reach) % self._shape[0],
+                        (column + self._reach) % self._shape[1],
+                    )
                     landing = self._points[depth][at]
                     hits.append(_Hit(float(scores[depth, row, column]), pose, self._frame, landing))
-                scores[tuple(slice(max(i - r, 0), i + r + 1) for i, r in ((depth, 1), (row, 3), (column, 3)))] = -np.inf
+                scores[
+                    tuple(
+                        slice(max(i - r, 0), i + r + 1)
+                        for i, r in ((depth, 1), (row, 3), (column, 3))
+                    )
+                ] = -np.inf
         return hits

@@ -40,7 +40,9 @@ SizeSetting = Annotated[Size, PlainValidator(Size.parse), PlainSerializer(str)]
 Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
-CostName = Literal["mind", "local-correlation", "mutual-information", "correlation-ratio", "squared-difference"]
+CostName = Literal[
+    "mind", "local-correlation", "mutual-information", "correlation-ratio", "squared-difference"
+]
 Model = Literal["rigid", "similarity", "affine", "in-plane", "surface", "dense"]
 
 
@@ -109,8 +111,8 @@ class VerdictSettings(Strict):
     """What a fit must show to be called good. Falling far short fails it."""
 
     min_overlap: float = 0.85
-    min_similarity: float = 0.3
-    min_lead: float = 0.1
+    min_similarity: float = 0.35
+    min_lead: float = 0.15
     min_agreement: float = 0.6
     max_stretch: Positive = 1.6
     scale: tuple[Positive, Positive] = (0.75, 1.5)

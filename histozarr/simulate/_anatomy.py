@@ -32,7 +32,8 @@ def _template() -> tuple[Array, Array, Array]:
     assert spec is not None and spec.origin is not None
     folder = Path(spec.origin).parent / "datasets" / "data"
     grey, white = (
-        nibabel.load(folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz") for name in ("gm", "wm")
+        nibabel.load(folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")
+        for name in ("gm", "wm")
     )
     box = np.s_[18:179, 18:215, 0:163]
     maps = [np.asarray(volume.dataobj, np.float32) for volume in (grey, white)]
@@ -71,10 +72,14 @@ class Anatomy:
         index = np.indices(shape, np.float32)
         lateral = np.tanh(np.abs(index[0] + np.float32(self.origin[0])) / 25)
         for axis in range(3):
-            index[axis] += (1.3 * noise(8, 1.6) + 0.8 * noise(3, 1.3)) * (lateral if axis == 0 else 1)
+            index[axis] += (1.3 * noise(8, 1.6) + 0.8 * noise(3, 1.3)) * (
+                lateral if axis == 0 else 1
+            )
         self._brain = ndimage.map_coordinates(grey + white, index, order=1)
         self._white = ndimage.map_coordinates(white, index, order=1)
-        self._myelin = (0.8 + 0.08 * noise(3, 1.5) - demyelination * noise(6, 1.5).clip(0, 2) / 2).clip(0.1, 1)
+        self._myelin = (
+            0.8 + 0.08 * noise(3, 1.5) - demyelination * noise(6, 1.5).clip(0, 2) / 2
+        ).clip(0.1, 1)
         tile = (_TILE,) * 3
         self._grain = _smooth_noise(rng, tile, 2.4)
         # Two noise fields vanish together along curves, which serve as vessels.
@@ -88,9 +93,15 @@ class Anatomy:
     def at(self, points: Array) -> Tissue:
         """The tissue at `(..., 3)` world points."""
         index = np.moveaxis(points - self.origin, -1, 0)
-        broad = [ndimage.map_coordinates(v, index, order=1) for v in (self._brain, self._white, self._myelin)]
+        broad = [
+            ndimage.map_coordinates(v, index, order=1)
+            for v in (self._brain, self._white, self._myelin)
+        ]
         wrapped = index / FINE % _TILE
-        fine = [ndimage.map_coordinates(np.pad(v, (0, 1), "wrap"), wrapped, order=1) for v in (self._grain, self._vessels)]
+        fine = [
+            ndimage.map_coordinates(np.pad(v, (0, 1), "wrap"), wrapped, order=1)
+            for v in (self._grain, self._vessels)
+        ]
         return _compose(*broad, *fine, softness=0.025)
 
     def fine_planes(self, first: int, count: int) -> Tissue:
@@ -101,19 +112,28 @@ class Anatomy:
         part = slice(first, first + count + 1)
         shape = tuple(2 * n - 1 for n in self._brain[part].shape)
         broad = [_stretched(v[part], shape) for v in (self._brain, self._white, self._myelin)]
-        tiled = np.ix_(*((np.arange(n) + start) % _TILE for n, start in zip(shape, (2 * first, 0, 0), strict=True)))
+        tiled = np.ix_(
+            *(
+                (np.arange(n) + start) % _TILE
+                for n, start in zip(shape, (2 * first, 0, 0), strict=True)
+            )
+        )
         return _compose(*broad, self._grain[tiled], self._vessels[tiled], softness=0.06)
 
     def fibres(self, points: Array) -> Array:
         """Unit vectors that run along the white matter's surface, as fibres under a cortex do."""
         smooth = ndimage.gaussian_filter(self._white, 2.5)
         index = np.moveaxis(points - self.origin, -1, 0)
-        normals = np.stack([ndimage.map_coordinates(g, index, order=1) for g in np.gradient(smooth)], -1)
+        normals = np.stack(
+            [ndimage.map_coordinates(g, index, order=1) for g in np.gradient(smooth)], -1
+        )
         along = np.cross(normals + np.array([1e-3, 0, 0]), [0, 1, 0.2])
         return along / np.linalg.norm(along, axis=-1, keepdims=True)
 
 
-def _compose(brain: Array, white: Array, myelin: Array, grain: Array, vessels: Array, softness: float) -> Tissue:
+def _compose(
+    brain: Array, white: Array, myelin: Array, grain: Array, vessels: Array, softness: float
+) -> Tissue:
     def step(level: Array, width: float) -> Array:
         return 0.5 + 0.5 * np.tanh(level / (2 * width))
 

@@ -56,9 +56,13 @@ class Slab:
             taken = np.zeros(probes.shape[:2], bool)
             lean = self._rng.uniform(0, 180)
             for _ in range(60 * count):
-                block = Block(self._rng.uniform(-60, 60, 2), sides, lean + self._rng.uniform(-20, 20))
+                block = Block(
+                    self._rng.uniform(-60, 60, 2), sides, lean + self._rng.uniform(-20, 20)
+                )
                 inside = block.holds(probes)
-                mixed = tissue.brain[inside].mean() > 0.7 and 0.15 < tissue.white[inside].mean() < 0.75
+                mixed = (
+                    tissue.brain[inside].mean() > 0.7 and 0.15 < tissue.white[inside].mean() < 0.75
+                )
                 if mixed and not (taken & inside).any():
                     blocks.append(block)
                     taken |= block.holds(probes, margin=2.5)
@@ -77,19 +81,33 @@ class Slab:
         face = self._face.copy()
         for block in removed:
             low, high = ((block.centre + np.array(_FACE) / 2 + r) / _FACE_PIXEL for r in (-25, 25))
-            columns, rows = (np.arange(max(int(a), 0), min(int(b), n)) for a, b, n in zip(low, high, face.shape[1::-1], strict=True))
-            hole = block.holds(np.stack(np.meshgrid(columns, rows), axis=-1) * _FACE_PIXEL - np.array(_FACE) / 2, 0.2)
+            columns, rows = (
+                np.arange(max(int(a), 0), min(int(b), n))
+                for a, b, n in zip(low, high, face.shape[1::-1], strict=True)
+            )
+            hole = block.holds(
+                np.stack(np.meshgrid(columns, rows), axis=-1) * _FACE_PIXEL - np.array(_FACE) / 2,
+                0.2,
+            )
             face[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1][hole] = BOARD
         colours = cv2.remap(face, index, None, cv2.INTER_LINEAR, borderValue=BOARD.tolist())
         present = colours[..., 0] > 100
         add_ruler_and_label(colours, pixel, "slab")
         return self._picture(photograph(colours, rng), pixel, view, present, pixel)
 
-    def block_photo(self, block: Block, pixel: float = 0.06, depth: float = 0.0, mirrored: bool = False) -> Picture:
+    def block_photo(
+        self, block: Block, pixel: float = 0.06, depth: float = 0.0, mirrored: bool = False
+    ) -> Picture:
         """A block on the board, at any angle. Its other face is `mirrored`, at some `depth`."""
         rng = self._rng
-        linear = turn(rng.uniform(0, 360)) @ np.diag([-1 if mirrored else 1, 1]) * rng.uniform(0.97, 1.03)
-        view = View((56.0, 66.0), block.centre + rng.uniform(-1, 1, 2), linear, Waves.draw(rng, 0.12, 30))
+        linear = (
+            turn(rng.uniform(0, 360))
+            @ np.diag([-1 if mirrored else 1, 1])
+            * rng.uniform(0.97, 1.03)
+        )
+        view = View(
+            (56.0, 66.0), block.centre + rng.uniform(-1, 1, 2), linear, Waves.draw(rng, 0.12, 30)
+        )
         on_face = view(view.pixels(pixel))
         inside = block.holds(on_face)
         colours = np.tile(BOARD, (*inside.shape, 1))
@@ -98,12 +116,21 @@ class Slab:
         add_ruler_and_label(colours, pixel, "block")
         return self._picture(photograph(colours, rng), pixel, view, present, pixel, depth)
 
-    def section(self, block: Block | None, stain: str, depth: float = 0.0, enlargement: int = 4) -> Picture:
+    def section(
+        self, block: Block | None, stain: str, depth: float = 0.0, enlargement: int = 4
+    ) -> Picture:
         """A shrunken, warped and torn section, mounted any way up; of the whole face without a block."""
         rng = self._rng
         swelling = np.diag(1 / rng.uniform(0.82, 0.92, 2))
-        linear = turn(rng.uniform(0, 360)) @ swelling @ turn(rng.uniform(0, 360)) @ np.diag([rng.choice([-1, 1]), 1])
-        size, centre, reach = ((44.0, 44.0), block.centre, 7) if block else ((160.0, 160.0), np.zeros(2), 45)
+        linear = (
+            turn(rng.uniform(0, 360))
+            @ swelling
+            @ turn(rng.uniform(0, 360))
+            @ np.diag([rng.choice([-1, 1]), 1])
+        )
+        size, centre, reach = (
+            ((44.0, 44.0), block.centre, 7) if block else ((160.0, 160.0), np.zeros(2), 45)
+        )
         outwards = turn(rng.uniform(0, 360))[0]
         tear = Tear(reach * outwards, outwards, rng.uniform(0.05, 0.12))
         view = View(size, centre, linear, Waves.draw(rng, 0.3 if block else 0.7, size[0] / 2), tear)
@@ -115,10 +142,23 @@ class Slab:
         pixels = scan(present, stain_shares(tissue, stain), enlargement, rng)
         picture = self._picture(pixels, pixel / enlargement, view, present > 0.9, pixel, depth)
         whole = ~view.with_gap(picture.points)[1]
-        return replace(picture, points=picture.points[whole], on_face=picture.on_face[whole], in_world=picture.in_world[whole])
+        return replace(
+            picture,
+            points=picture.points[whole],
+            on_face=picture.on_face[whole],
+            in_world=picture.in_world[whole],
+        )
 
     def _picture(
-        self, pixels: Array, pixel_size: float, view: View, present: Array, step: float, depth: float = 0.0
+        self,
+        pixels: Array,
+        pixel_size: float,
+        view: View,
+        present: Array,
+        step: float,
+        depth: float = 0.0,
     ) -> Picture:
         points = self._rng.permutation(np.argwhere(present[::4, ::4]))[:2000, ::-1] * 4 * step
-        return Picture(pixels, pixel_size, view, points, view(points), self.cut(view(points), depth))
+        return Picture(
+            pixels, pixel_size, view, points, view(points), self.cut(view(points), depth)
+        )

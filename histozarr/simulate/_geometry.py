@@ -17,7 +17,9 @@ class Waves:
     amplitudes: Array
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, rms: float, wavelength: float, components: int = 2) -> "Waves":
+    def draw(
+        cls, rng: np.random.Generator, rms: float, wavelength: float, components: int = 2
+    ) -> "Waves":
         """Six waves, from `wavelength` to twice that, with this root mean square a component."""
         angles, lengths = rng.uniform(0, 2 * np.pi, 6), wavelength * rng.uniform(1, 2, 6)
         frequencies = 2 * np.pi / lengths * np.stack([np.cos(angles), np.sin(angles)])
@@ -26,7 +28,9 @@ class Waves:
         return cls(frequencies, rng.uniform(0, 2 * np.pi, 6), amplitudes)
 
     def __call__(self, points: Array) -> Array:
-        return np.sin((points @ self.frequencies + self.phases).astype(np.float32)) @ self.amplitudes
+        return (
+            np.sin((points @ self.frequencies + self.phases).astype(np.float32)) @ self.amplitudes
+        )
 
 
 def turn(degrees: float) -> Array:
@@ -46,16 +50,25 @@ class Cut:
     opening: float
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, y: float, shear: float = 0.0, opening: float = 0.0) -> "Cut":
+    def draw(
+        cls, rng: np.random.Generator, y: float, shear: float = 0.0, opening: float = 0.0
+    ) -> "Cut":
         """A roughly coronal freehand cut. The hemispheres may have slid, or parted, by some mm."""
         tilt = Rotation.from_euler("xz", rng.uniform(-6, 6, 2), degrees=True).as_matrix()
         frame = tilt @ np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
         curvature = rng.uniform(-2.5, 2.5, 3) / 60**2
-        return cls(np.array([0, y, 12.0]), frame, curvature, Waves.draw(rng, 0.6, 110, 3), shear, opening)
+        return cls(
+            np.array([0, y, 12.0]), frame, curvature, Waves.draw(rng, 0.6, 110, 3), shear, opening
+        )
 
     def __call__(self, points: Array, depth: float = 0.0) -> Array:
         u, v = points[..., 0], points[..., 1]
-        height = self.curvature[0] * u * u + self.curvature[1] * u * v + self.curvature[2] * v * v + depth
+        height = (
+            self.curvature[0] * u * u
+            + self.curvature[1] * u * v
+            + self.curvature[2] * v * v
+            + depth
+        )
         world = (np.stack([u, v, height], axis=-1) + self.sag(points)) @ self.frame.T + self.centre
         x = world[..., 0].copy()
         world[..., 1] += self.shear / 2 * np.tanh(x)

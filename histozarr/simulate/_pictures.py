@@ -20,7 +20,9 @@ _HAEMATOXYLIN, _DAB = np.float32([0.65, 0.70, 0.29]), np.float32([0.27, 0.57, 0.
 def fresh_colours(tissue: Tissue) -> Array:
     """Fixed tissue on a dark board, `(rows, columns, 3)`."""
     grey, white, blood = np.float32([[168, 128, 100], [232, 212, 178], [110, 62, 48]])
-    colours = grey + (0.55 * tissue.white + 0.5 * (tissue.myelin - 0.8 * (1 - tissue.white)))[..., None] * (white - grey)
+    colours = grey + (0.55 * tissue.white + 0.5 * (tissue.myelin - 0.8 * (1 - tissue.white)))[
+        ..., None
+    ] * (white - grey)
     colours += 0.7 * tissue.vessel[..., None] * (blood - colours)
     return (BOARD + tissue.brain[..., None] * (colours - BOARD)).astype(np.float32)
 
@@ -28,8 +30,16 @@ def fresh_colours(tissue: Tissue) -> Array:
 def photograph(colours: Array, rng: np.random.Generator) -> Array:
     """Uneven light, a white balance, a lens's blur and a sensor's noise, as 8 bits."""
     rows, columns = colours.shape[:2]
-    light = cv2.resize(rng.uniform(0.85, 1.05, (3, 3)).astype(np.float32), (columns, rows), interpolation=cv2.INTER_CUBIC)
-    lit = cv2.GaussianBlur(colours, (0, 0), 0.7) * light[..., None] * rng.uniform(0.95, 1.05, 3).astype(np.float32)
+    light = cv2.resize(
+        rng.uniform(0.85, 1.05, (3, 3)).astype(np.float32),
+        (columns, rows),
+        interpolation=cv2.INTER_CUBIC,
+    )
+    lit = (
+        cv2.GaussianBlur(colours, (0, 0), 0.7)
+        * light[..., None]
+        * rng.uniform(0.95, 1.05, 3).astype(np.float32)
+    )
     lit += 3 * rng.standard_normal((rows, columns, 1), np.float32)
     return lit.clip(0, 255).astype(np.uint8)
 
@@ -43,10 +53,14 @@ def add_ruler_and_label(colours: Array, pixel: float, text: str) -> None:
     width, height = colours.shape[1] * pixel, colours.shape[0] * pixel
     cv2.rectangle(colours, at(4, height - 8), at(width - 4, height - 1), (225, 225, 215), -1)
     for mm in range(5, int(width) - 4):
-        cv2.line(colours, at(mm, height - 8), at(mm, height - (4 if mm % 5 == 0 else 6)), (20, 20, 20), 1)
+        cv2.line(
+            colours, at(mm, height - 8), at(mm, height - (4 if mm % 5 == 0 else 6)), (20, 20, 20), 1
+        )
     cv2.rectangle(colours, at(1, 1), at(23, 9), (240, 240, 240), -1)
     ink = np.zeros(colours.shape[:2], np.uint8)
-    cv2.putText(ink, text, at(2, 7), cv2.FONT_HERSHEY_SIMPLEX, 0.13 / pixel, 255, round(0.3 / pixel))
+    cv2.putText(
+        ink, text, at(2, 7), cv2.FONT_HERSHEY_SIMPLEX, 0.13 / pixel, 255, round(0.3 / pixel)
+    )
     colours[ink > 127] = 20
 
 
@@ -63,19 +77,29 @@ def stain_shares(tissue: Tissue, stain: str) -> tuple[Array, Array]:
     return nuclei * solid, marked * solid
 
 
-def scan(present: Array, shares: tuple[Array, Array], enlargement: int, rng: np.random.Generator) -> Array:
+def scan(
+    present: Array, shares: tuple[Array, Array], enlargement: int, rng: np.random.Generator
+) -> Array:
     """A slide, `enlargement` times finer than its maps, on which the stains lie as specks."""
 
     def enlarged(values: Array) -> Array:
         eight_bits = np.rint(255 * values).clip(0, 255).astype(np.uint8)
-        return cv2.resize(eight_bits, None, fx=enlargement, fy=enlargement, interpolation=cv2.INTER_LINEAR)
+        return cv2.resize(
+            eight_bits, None, fx=enlargement, fy=enlargement, interpolation=cv2.INTER_LINEAR
+        )
 
     tissue = enlarged(present) > 127
     code = tissue.astype(np.uint8)
     for bit, share in zip((2, 4), shares, strict=True):
-        code += (tissue & (rng.integers(0, 255, tissue.shape, np.uint8) < enlarged(share))) * np.uint8(bit)
+        code += (
+            tissue & (rng.integers(0, 255, tissue.shape, np.uint8) < enlarged(share))
+        ) * np.uint8(bit)
     codes = np.arange(8)[:, None]
-    density = (codes & 1) * 0.05 * _HAEMATOXYLIN + (codes >> 1 & 1) * 0.55 * _HAEMATOXYLIN + (codes >> 2) * 0.8 * _DAB
+    density = (
+        (codes & 1) * 0.05 * _HAEMATOXYLIN
+        + (codes >> 1 & 1) * 0.55 * _HAEMATOXYLIN
+        + (codes >> 2) * 0.8 * _DAB
+    )
     return cv2.GaussianBlur((243 * 10.0**-density).astype(np.uint8)[code], (3, 3), 0.5)
 
 
@@ -95,9 +119,16 @@ def write_svs(path: Path, picture: Array, pixel: float) -> None:
     """Write an Aperio slide: JPEG tiles, a thumbnail, and a level a quarter the size."""
     path.parent.mkdir(parents=True, exist_ok=True)
     description = aperio_description(picture.shape, pixel)
-    jpeg = {"compression": "jpeg", "compressionargs": {"level": 80}, "metadata": None, "photometric": "rgb"}
+    jpeg = {
+        "compression": "jpeg",
+        "compressionargs": {"level": 80},
+        "metadata": None,
+        "photometric": "rgb",
+    }
     rows, columns = picture.shape[0] // 4, picture.shape[1] // 4
-    quarter = cv2.resize(picture[: 4 * rows, : 4 * columns], (columns, rows), interpolation=cv2.INTER_AREA)
+    quarter = cv2.resize(
+        picture[: 4 * rows, : 4 * columns], (columns, rows), interpolation=cv2.INTER_AREA
+    )
     with tifffile.TiffWriter(path) as file:
         file.write(picture, tile=(256, 256), description=description, **jpeg)
         file.write(quarter[::4, ::4], description=description, **jpeg)

@@ -16,7 +16,12 @@ def structural(anatomy: Anatomy, rng: np.random.Generator) -> nibabel.Nifti1Imag
     bias = np.linspace(0.9, 1.1, values.shape[1], dtype=np.float32)[:, None]
     for first in range(0, anatomy.shape[0] - 1, 8):
         tissue = anatomy.fine_planes(first, 8)
-        signal = tissue.brain * (185 - 95 * tissue.white * tissue.myelin) * (1 - 0.45 * tissue.vessel) * bias
+        signal = (
+            tissue.brain
+            * (185 - 95 * tissue.white * tissue.myelin)
+            * (1 - 0.45 * tissue.vessel)
+            * bias
+        )
         noisy = np.abs(signal + 4 * rng.standard_normal(signal.shape, np.float32))
         values[2 * first : 2 * first + len(signal)] = noisy.clip(0, 255)
     affine = np.diag([FINE, FINE, FINE, 1.0])

@@ -52,8 +52,12 @@ def find_tissue(image: Image) -> Tissue:
     mask = distance > _threshold(distance)
     if image.ndim == 2 and mask.any():
         solid = _without_litter(mask)
-        if mask[~solid].sum() > _LACE * (~solid).sum():  # too much for litter: lung, fat, a faint stain
-            closed = cv2.morphologyEx(mask.view(np.uint8), cv2.MORPH_CLOSE, disc(max(grid.shape) / 60))
+        if (
+            mask[~solid].sum() > _LACE * (~solid).sum()
+        ):  # too much for litter: lung, fat, a faint stain
+            closed = cv2.morphologyEx(
+                mask.view(np.uint8), cv2.MORPH_CLOSE, disc(max(grid.shape) / 60)
+            )
             solid = _without_litter(closed > 0)
         mask = solid
     return Tissue(mask, grid, background)
@@ -62,14 +66,18 @@ def find_tissue(image: Image) -> Tissue:
 def background_of(values: Array) -> Array:
     """The commonest colour near the image's edges."""
     rim = np.ones(values.shape[1:], bool)
-    rim[tuple(slice(d, -d) if n > 2 * (d := 1 + n // 25) + 2 else slice(None) for n in rim.shape)] = False
+    rim[
+        tuple(slice(d, -d) if n > 2 * (d := 1 + n // 25) + 2 else slice(None) for n in rim.shape)
+    ] = False
     colours = values[:, rim] if rim.any() else values.reshape(len(values), -1)
     colours = colours[:, :: max(colours.shape[1] // 20000, 1)]
     grey = colours.mean(axis=0)
     # The narrowest span that holds a quarter of them: the mode, without a choice of bins.
     ordered, quarter = np.sort(grey), max(len(grey) // 4, 1)
     start = np.argmin(ordered[quarter - 1 :] - ordered[: len(grey) - quarter + 1])
-    return np.median(colours[:, (grey >= ordered[start]) & (grey <= ordered[start + quarter - 1])], axis=1)
+    return np.median(
+        colours[:, (grey >= ordered[start]) & (grey <= ordered[start + quarter - 1])], axis=1
+    )
 
 
 def _threshold(distance: Array) -> float:

@@ -24,11 +24,18 @@ def find_midplane(values: Array, grid: Grid, tissue_points: Array) -> tuple[Arra
 
     def asymmetry(pose: Array) -> float:
         normal, offset = plane(pose)
-        there = interpolate(values[None], grid, points - 2 * np.outer(points @ normal - offset, normal))[0]
+        there = interpolate(
+            values[None], grid, points - 2 * np.outer(points @ normal - offset, normal)
+        )[0]
         return float(np.mean((here - there) ** 2) / (2 * here.var() + 1e-30))
 
     slopes = (-0.3, -0.15, 0, 0.15, 0.3)
     start = min((np.array([a, b, 0.0]) for a in slopes for b in slopes), key=asymmetry)
     simplex = start + np.vstack([np.zeros(3), 0.06 * np.eye(3)])
-    best = optimize.minimize(asymmetry, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 2e-3, "fatol": 1e-3})
+    best = optimize.minimize(
+        asymmetry,
+        start,
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "xatol": 2e-3, "fatol": 1e-3},
+    )
     return plane(best.x) if best.fun < 0.4 else None

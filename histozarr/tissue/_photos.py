@@ -10,7 +10,7 @@ from skimage.filters import threshold_otsu
 
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._interpolation import interpolate
-from histozarr.grids._lazy import Pixels
+from histozarr.grids._lazy import Pixels, within
 from histozarr.images._image import RGB, Image
 from histozarr.tissue._masks import Tissue, background_of, disc, find_tissue, read_overview
 
@@ -27,7 +27,9 @@ def find_slabs(photo: Image) -> list[Image]:
     tissue = find_photo_tissue(photo)
     numbers = number_slabs(tissue.mask)
     return [
-        cut_out(photo, Tissue(numbers == number, tissue.grid, tissue.background))._named(f"{photo.name}, slab {number}")
+        cut_out(photo, Tissue(numbers == number, tissue.grid, tissue.background))._named(
+            f"{photo.name}, slab {number}"
+        )
         for number in range(1, numbers.max() + 1)
     ]
 
@@ -47,7 +49,9 @@ def find_photo_tissue(photo: Image) -> Tissue:
     contrast = np.linalg.norm(colours - board, axis=-1)
     if np.linalg.norm(centres - board, axis=1).max() < 5:
         return Tissue(np.zeros(grid.shape, bool), grid, background)
-    plausible = (np.hypot(centres[:, 1], centres[:, 2]) < _VIVID)[vq(flat, centres, check_finite=False)[0]]
+    plausible = (np.hypot(centres[:, 1], centres[:, 2]) < _VIVID)[
+        vq(flat, centres, check_finite=False)[0]
+    ]
     plausible = plausible.reshape(grid.shape) if plausible.any() else np.ones(grid.shape, bool)
     # On a dark board, agar and wet patches are the faint things; on a light one, white matter is.
     power = 1.0 if board[0] < 60 else 0.5
@@ -97,7 +101,10 @@ def _specimens(mask: Array, colours: Array | None) -> Array:
     pieces = []
     for number, box in enumerate(ndimage.find_objects(numbers), start=1):
         own = numbers[box] == number
-        outline = max(cv2.findContours(own.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0], key=len)
+        outline = max(
+            cv2.findContours(own.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0],
+            key=len,
+        )
         short, long = np.sort(cv2.minAreaRect(outline)[1]) + 1e-9
         thickness, area = float(depth[box][own].max()), int(own.sum())
         fullness = cv2.contourArea(outline) / (short * long)
@@ -157,7 +164,15 @@ def cut_out(photo: Image, tissue: Tissue) -> Image:
     margin = 0.08 * np.ptp(corners, axis=0).max()
     box = tissue.grid.to_world([corners.min(axis=0) - margin, corners.max(axis=0) + margin])
     low, high = photo.grid.to_index(box)[:, ::-1].clip(0, photo.grid.shape).astype(int).tolist()
-    return photo._with_pyramid([_CutOut(photo._pyramid[0], tuple(map(slice, low, high)), Tissue(keep, tissue.grid, tissue.background))])
+    return photo._with_pyramid(
+        [
+            _CutOut(
+                photo._pyramid[0],
+                tuple(map(slice, low, high)),
+                Tissue(keep, tissue.grid, tissue.background),
+            )
+        ]
+    )
 
 
 class _CutOut(Pixels):
@@ -166,8 +181,11 @@ class _CutOut(Pixels):
         self._whole, self._box, self._keep = whole, box, keep
 
     def read(self, window: Window) -> Array:
-        moved = tuple(slice(b.start + w.start, b.start + w.stop) for b, w in zip(self._box, window, strict=True))
         grid = self.grid.window(window)
-        share = interpolate(self._keep.mask[None].view(np.uint8), self._keep.grid, grid.points()).reshape(grid.shape)
-        values = self._whole.read(moved) * share + self._keep.background[:, None, None] * (1 - share)
+        share = interpolate(
+            self._keep.mask[None].view(np.uint8), self._keep.grid, grid.points()
+        ).reshape(grid.shape)
+        values = self._whole.read(within(self._box, window)) * share + self._keep.background[
+            :, None, None
+        ] * (1 - share)
         return (values if self.dtype.kind == "f" else np.rint(values)).astype(self.dtype)

@@ -3,6 +3,7 @@
 from histozarr.transforms._base import Chain, Linear, Transform
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+from histozarr.transforms._spaces import SpaceGraph
 
 __all__ = [
     "Affine",
@@ -13,6 +14,7 @@ __all__ = [
     "RadialField",
     "Rotation",
     "Scale",
+    "SpaceGraph",
     "Transform",
     "Translation",
 ]

@@ -138,7 +138,9 @@ class Linear(Transform):
         """The matrix's derivative by each parameter, `(P, target_ndim + 1, source_ndim + 1)`."""
         at = self.parameters
         steps = 1e-5 * np.eye(len(at))
-        moved = [self.with_parameters(at + s).matrix - self.with_parameters(at - s).matrix for s in steps]
+        moved = [
+            self.with_parameters(at + s).matrix - self.with_parameters(at - s).matrix for s in steps
+        ]
         return np.array(moved) / 2e-5
 
 

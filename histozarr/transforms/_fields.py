@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, frozen
 from histozarr.grids._interpolation import interpolate
-from histozarr.transforms._base import Transform
+from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._linear import Affine, nearest_affine
 
 _POINTS_AT_ONCE = 16384
 
@@ -111,7 +112,9 @@ class RadialField(_Field):
     @classmethod
     def zeros(cls, grid: Grid, components: int | None = None) -> Self:
         """A field that moves nothing yet, with a bump as wide as a step at each point of `grid`."""
-        return cls(grid.points(), np.zeros((grid.size, components or grid.ndim)), grid.spacing.max())
+        return cls(
+            grid.points(), np.zeros((grid.size, components or grid.ndim)), grid.spacing.max()
+        )
 
     @property
     def centres(self) -> Array:
@@ -175,3 +178,18 @@ class RadialField(_Field):
 
     def _arguments(self) -> dict[str, Any]:
         return {"centres": self._centres, "weights": self._weights, "width": self._width}
+
+
+def split_off_affine(grid: Grid, mapped: Array) -> Chain:
+    """The map that takes a grid's points to `mapped`, as a small field and then an affine.
+
+    Beyond the grid the affine carries on, and the search for the inverse starts close by.
+    """
+    points = grid.points()
+    pose = nearest_affine(
+        points[:: max(len(points) // 9973, 1)], mapped[:: max(len(points) // 9973, 1)]
+    )
+    if np.linalg.cond(pose.matrix[:-1, :-1]) > 100:  # a thin grid, or a warp that is mostly blank
+        pose = Affine.identity(grid.ndim)
+    vectors = (pose.inverse()._map(mapped) - points).T
+    return Chain([DisplacementField(vectors.reshape(-1, *grid.shape), grid), pose])

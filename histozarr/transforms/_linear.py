@@ -150,6 +150,13 @@ class Embedding(Linear):
         return {}
 
 
+def nearest_affine(source: Array, target: Array) -> Affine:
+    """The affine that takes one set of points closest to another, by least squares."""
+    centre = source.mean(axis=0)
+    linear = np.linalg.lstsq(source - centre, target - target.mean(axis=0), rcond=None)[0].T
+    return Affine(homogeneous(linear, target.mean(axis=0) - linear @ centre))
+
+
 def _point(values: ArrayLike, what: str) -> Array:
     point = frozen(values)
     if point.shape not in ((2,), (3,)) or not math.isfinite(point.sum()):

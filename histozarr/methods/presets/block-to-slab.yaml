@@ -26,3 +26,5 @@ steps:
     bending: 0.005
 verdict:
   scale: [0.85, 1.18]
+  min_similarity: 0.45
+  min_lead: 0.25

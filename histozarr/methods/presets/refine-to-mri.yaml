@@ -35,3 +35,5 @@ steps:
     diffusion: 3
     bending: 0.01
     through_plane_diffusion: 30
+verdict:
+  min_agreement: 0.5

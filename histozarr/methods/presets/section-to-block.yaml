@@ -25,3 +25,7 @@ steps:
     spacing: 3
     diffusion: 0.3
     bending: 0.002
+verdict:
+  min_similarity: 0.55
+  min_agreement: 0.65
+  min_lead: 0.25

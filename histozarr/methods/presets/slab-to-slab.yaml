@@ -24,3 +24,6 @@ steps:
 sites:
   min_area: 100
   min_width: 4 mm
+verdict:
+  min_similarity: 0.45
+  min_overlap: 0.8

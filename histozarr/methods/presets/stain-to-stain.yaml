@@ -24,3 +24,8 @@ steps:
     diffusion: 0.6
     iterations: 20
     tolerance: 0.0002
+verdict:
+  min_similarity: 0.33
+  min_agreement: 0.5
+  min_lead: 0.2
+  min_overlap: 0.8

@@ -1,0 +1,67 @@
+"""The program: its verbs, and its exit status."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from histozarr._errors import InputError, InputWarning
+from histozarr._version import __version__
+from histozarr.cli import _files, _studies
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for verb in (
+    _studies.demo,
+    _studies.check,
+    _studies.run,
+    _studies.status,
+    _studies.report,
+    _studies.search,
+    _studies.measure,
+):
+    app.command()(verb)
+for verb in (_files.convert, _files.register, _files.apply, _files.export, _files.slabs):
+    app.command()(verb)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Put histology into MRI.
+
+    Exit status: 0 done, also with `check` verdicts; 1 a job or a fit failed; 2 bad input.
+    """
+
+
+def main() -> None:
+    """Run the command line."""
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *rest, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            app(prog_name="histozarr")
+        except (InputError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)

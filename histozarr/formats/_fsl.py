@@ -1,0 +1,80 @@
+"""FLIRT matrices and FNIRT warps, through fslpy.
+
+Both are expressed in FSL's scaled voxels, so they mean nothing without their two images.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from histozarr._errors import InputError
+from histozarr.grids._grid import Grid
+from histozarr.transforms._base import Transform
+from histozarr.transforms._fields import split_off_affine
+from histozarr.transforms._linear import Affine
+
+
+def read_flirt(path: Path, source: Grid, target: Grid) -> Transform:
+    """The matrix of `flirt -in source -ref target`."""
+    from fsl.transform import flirt
+
+    return Affine(
+        flirt.fromFlirt(np.loadtxt(path), _header(source), _header(target), "world", "world")
+    )
+
+
+def write_flirt(path: Path, matrix: np.ndarray, source: Grid, target: Grid) -> None:
+    """Write a source → target matrix for `flirt -in source -ref target -applyxfm`."""
+    from fsl.transform import flirt
+
+    np.savetxt(
+        path, flirt.toFlirt(matrix, _header(source), _header(target), "world", "world"), "%.12f"
+    )
+
+
+def read_fnirt(path: Path, source: Grid, target: Grid) -> Transform:
+    """The warp or coefficients of `fnirt --in=source --ref=target`.
+
+    The file holds the way back, from the target's voxels to the source, so that way is exact.
+    """
+    from fsl.data import constants
+    from fsl.transform import fnirt
+
+    # Tools that rewrite a warp often drop its intent code.
+    intent = int(nibabel.load(path).header["intent_code"]) or constants.FSL_FNIRT_DISPLACEMENT_FIELD
+    field = fnirt.readFnirt(str(path), _header(source), _header(target), intent=intent)
+    if intent == constants.FSL_FNIRT_DISPLACEMENT_FIELD and field.shape != (*target.shape[::-1], 3):
+        raise InputError(
+            f"{path}: has shape {field.shape}, but a FNIRT warp has its target's, {target.shape[::-1]}. "
+            "Check which image is the source (--in) and which the target (--ref)."
+        )
+    field = fnirt.fromFnirt(field, "world", "world")
+    mapped = np.asarray(field.data, float).T.reshape(3, -1).T
+    return split_off_affine(
+        target, mapped + target.points() if field.relative else mapped
+    ).inverse()
+
+
+def write_fnirt(path: Path, transform: Transform, source: Grid, target: Grid) -> None:
+    """Write a relative warp for `applywarp --in=source --ref=target --rel`."""
+    from fsl.data import constants
+
+    points = target.points()
+    there, here = (Affine(_header(grid).getAffine("world", "fsl")) for grid in (source, target))
+    shifts = there(transform.inverse()(points)) - here(points)
+    warp = nibabel.Nifti1Image(
+        shifts.T.reshape(3, *target.shape).T.astype(np.float32), target.affine
+    )
+    warp.header["intent_code"] = constants.FSL_FNIRT_DISPLACEMENT_FIELD
+    nibabel.save(warp, path)
+
+
+def _header(grid: Grid) -> Any:
+    """An image without pixels that gives fslpy a grid."""
+    from fsl.data.image import Nifti
+
+    return Nifti(
+        nibabel.Nifti1Image(np.broadcast_to(np.uint8(0), grid.shape[::-1]), grid.affine).header
+    )

@@ -1,0 +1,82 @@
+"""Annotations as GeoJSON."""
+
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from histozarr._yaml import read_text
+from histozarr.formats._files import check_readable, reading, replacing
+from histozarr.grids._grid import Array
+
+_MAX_PIECES = 10_000  # of one edge
+
+
+def map_geojson(
+    source: Path, destination: Path, ndim: int, move: Callable[[Array], Array], longest_edge: float
+) -> None:
+    """Copy a file with every position moved, and everything else kept.
+
+    Edges longer than `longest_edge` are divided first, so that they bend as the image does.
+    """
+    check_readable(source)
+    with reading(source, "GeoJSON"):
+        content = json.loads(read_text(source))
+        geometries = list(_geometries(content))
+        paths: list[Array] = []
+        shapes = [
+            _collect(
+                g["coordinates"], ndim, np.inf if "Point" in g["type"] else longest_edge, paths
+            )
+            for g in geometries
+        ]
+    if paths:
+        moved = np.split(
+            move(np.concatenate(paths)).round(6), np.cumsum([len(path) for path in paths])[:-1]
+        )
+        for geometry, shape in zip(geometries, shapes, strict=True):
+            geometry["coordinates"] = shape(moved)
+    with replacing(destination) as file:
+        file.write_text(json.dumps(content))
+
+
+def _geometries(content: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(content, list):
+        for item in content:
+            yield from _geometries(item)
+    elif content is not None:
+        content.pop("bbox", None)
+        content.pop("isEllipse", None)  # QuPath would fit an ellipse to the bent outline
+        if content["type"].removeprefix("Multi") in ("Point", "LineString", "Polygon"):
+            yield content
+        for key in ("features", "geometry", "geometries", "nucleusGeometry"):
+            yield from _geometries(content.get(key))
+
+
+def _collect(
+    coordinates: list[Any], ndim: int, longest_edge: float, paths: list[Array]
+) -> Callable[[list[Array]], Any]:
+    """Add each run of positions to `paths`. Returns how to nest the moved paths in the same way."""
+    is_position = bool(coordinates) and not isinstance(coordinates[0], list)
+    if not is_position and not (
+        coordinates and coordinates[0] and not isinstance(coordinates[0][0], list)
+    ):
+        parts = [_collect(part, ndim, longest_edge, paths) for part in coordinates]
+        return lambda moved: [part(moved) for part in parts]
+    points, number = np.atleast_2d(np.array(coordinates, dtype=float))[:, :ndim], len(paths)
+    if points.shape[1] != ndim or not np.isfinite(points).all():
+        raise ValueError(f"each position needs {ndim} finite coordinates")
+    pieces = (
+        np.ceil(np.linalg.norm(np.diff(points, axis=0), axis=1) / longest_edge)
+        .clip(1, _MAX_PIECES)
+        .astype(int)
+    )
+    along = np.concatenate(
+        [[0.0], *(edge + np.arange(1, n + 1) / n for edge, n in enumerate(pieces))]
+    )
+    paths.append(
+        np.column_stack([np.interp(along, np.arange(len(points)), axis) for axis in points.T])
+    )
+    return lambda moved: (moved[number][0] if is_position else moved[number]).tolist()

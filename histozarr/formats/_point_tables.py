@@ -1,0 +1,118 @@
+"""Points in CSV tables, as spreadsheets and annotation tools save them."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from histozarr._errors import InputError
+from histozarr._yaml import read_text
+from histozarr.formats._files import check_readable, replacing
+from histozarr.grids._grid import Array
+
+_HEADING = re.compile(
+    r"(?:centroid[ _])?([xyz])(?:[ _]*[(\[]?(mm|px|pixels?|vox|voxels?|[uμ]m)[)\]]?)?"
+)
+
+
+@dataclass(frozen=True)
+class PointTable:
+    """Points, the unit that their headings name (`mm`, `pixels` or None), and the other columns."""
+
+    points: Array
+    unit: str | None
+    other_names: list[str]
+    other_rows: list[list[str]]
+
+
+def read_points(path: Path) -> PointTable:
+    """Read a table whose headings include x, y and perhaps z, or one of bare coordinates."""
+    check_readable(path)
+    text = read_text(path)
+    for delimiter in ";\t,":
+        try:
+            rows = list(
+                enumerate(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter), start=1)
+            )
+        except csv.Error as error:
+            raise InputError(f"{path}: is not a CSV table ({error}).") from error
+        rows = [(line, row) for line, row in rows if any(cell.strip() for cell in row)]
+        for place, (_, row) in enumerate(rows[:20]):  # titles may stand above the headings
+            found = [
+                (m[1], number, m[2])
+                for number, cell in enumerate(row)
+                if (m := _HEADING.fullmatch(cell.strip().casefold()))
+            ]
+            if {"x", "y"} <= {axis for axis, _, _ in found}:
+                return _table(path, row, sorted(found), rows[place + 1 :])
+        if (
+            rows
+            and {len(row) for _, row in rows} in ({2}, {3})
+            and all(_is_number(cell) for cell in rows[0][1])
+        ):
+            names = list("xyz"[: len(rows[0][1])])
+            first = [row[0].strip() for _, row in rows]
+            if (
+                len(names) == 2
+                or len(rows) < 2
+                or first not in ([str(n + s) for n in range(len(rows))] for s in (0, 1))
+            ):
+                return _table(path, names, [(axis, n, None) for n, axis in enumerate(names)], rows)
+    raise InputError(
+        f"{path}: has no columns headed x and y. Add a first row such as `x,y` or `name,x,y,z`."
+    )
+
+
+def write_points(path: Path, table: PointTable) -> None:
+    """Write the other columns, then the coordinates."""
+    axes = [
+        f"{axis}_px" if table.unit == "pixels" else axis for axis in "xyz"[: table.points.shape[1]]
+    ]
+    with replacing(path) as file, file.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow([*table.other_names, *axes])
+        writer.writerows(
+            [*row, *point]
+            for row, point in zip(table.other_rows, table.points.round(9).tolist(), strict=True)
+        )
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", cell.strip().lower()) is not None
+
+
+def _table(
+    path: Path,
+    names: list[str],
+    found: list[tuple[str, int, str | None]],
+    rows: list[tuple[int, list[str]]],
+) -> PointTable:
+    axes, columns, units = zip(*found, strict=True)
+    if len(set(axes)) < len(axes) or len(set(units)) > 1:
+        raise InputError(
+            f"{path}: has an axis twice, or axes in different units. Keep one column for each."
+        )
+    for line, row in rows:
+        if (
+            len(row) <= max(columns)
+            or any(c.strip() for c in row[len(names) :])
+            or not all(_is_number(row[c]) for c in columns)
+        ):
+            raise InputError(
+                f"{path}, line {line}: needs a number under each of {', '.join(axes)}, and no cell without a heading."
+            )
+    points = np.array(
+        [[float(row[c].replace(",", ".")) for c in columns] for _, row in rows]
+    ).reshape(-1, len(columns))
+    unit = units[0] and ("mm" if units[0].endswith("m") else "pixels")
+    others = [c for c in range(len(names)) if c not in columns]
+    other_rows = [[row[c] if c < len(row) else "" for c in others] for _, row in rows]
+    return PointTable(
+        points / (1000 if units[0] in ("um", "μm") else 1),
+        unit,
+        [names[c] for c in others],
+        other_rows,
+    )

@@ -1,0 +1,123 @@
+"""One way in, and one way out, for transforms in any format."""
+
+from pathlib import Path
+from typing import Literal, TypeAlias, get_args
+
+import nibabel
+
+from histozarr._errors import InputError
+from histozarr.formats import _fsl, _itk, _lta
+from histozarr.formats._files import check_readable, reading, replacing
+from histozarr.formats._opening import open_image
+from histozarr.formats._stores import Location, absolute, is_store, read_record
+from histozarr.formats._transform_store import decode
+from histozarr.grids._grid import Grid
+from histozarr.images._image import Image
+from histozarr.transforms._base import Chain, Linear, Transform
+
+Space: TypeAlias = Location | Image | Grid
+ForeignFormat: TypeAlias = Literal["flirt", "fnirt", "itk"]
+
+_NIFTI = (".nii", ".nii.gz")
+
+
+def open_transform(
+    location: Location, source: Space | None = None, target: Space | None = None
+) -> Transform:
+    """Open a transform that maps points of its source to points of its target.
+
+    Reads our own stores; FLIRT matrices, FNIRT warps and coefficients; ITK and ANTs affines,
+    warps and composites; and LTA files. The source is the image that the other tool moved
+    (`-in`, "moving", `src`), whichever way its file points.
+
+    Args:
+        location: the store or file.
+        source, target: the two volumes. FSL's formats need them.
+    """
+    location = absolute(location)
+    if is_store(location):
+        return decode(read_record(location, "transform")["transform"], location)
+    path = Path(location)
+    check_readable(path)
+    with reading(path, "a transform"):
+        if path.name.lower().endswith(_NIFTI):
+            shape = nibabel.load(path).shape
+            if shape[3:] == (1, 3):
+                return _itk.read_itk_warp(path)
+            if shape[3:] != (3,):
+                raise InputError(f"{path}: has shape {shape}, so it is no 3D warp. Check the path.")
+            return _fsl.read_fnirt(path, *_grids(path, source, target))
+        with path.open("rb") as file:
+            start = file.read(4096)
+        if start.startswith(b"\x89HDF"):
+            return _itk.read_itk_composite(path)
+        if b"#Insight" in start or b"Transform" in start[:64]:
+            return _itk.read_itk_affine(path)
+        if b"nxforms" in start:
+            return _lta.read_lta(path)
+        if len(start.split()) != 16:
+            raise InputError(
+                f"{path}: is not a FLIRT, FNIRT, ITK or LTA transform. Check the path."
+            )
+        return _fsl.read_flirt(path, *_grids(path, source, target))
+
+
+def export_transform(
+    transform: Transform,
+    destination: Location,
+    format: ForeignFormat,
+    *,
+    source: Space | None = None,
+    target: Space | None = None,
+) -> None:
+    """Write a 3D transform for another tool to resample `source` onto `target` with.
+
+    Args:
+        transform: maps points of the source volume to points of the target.
+        destination: for `fnirt`, a NIfTI file. For `itk`, `.tfm`, `.txt` or `.mat` holds an
+            affine, and a NIfTI file any transform.
+        format: `flirt`, `fnirt` or `itk`.
+        source, target: the two volumes. FSL's formats need both, and an ITK warp the target.
+    """
+    path = Path(absolute(destination))
+    if format not in get_args(ForeignFormat):
+        raise InputError(f"format: {format!r} is not one of {', '.join(get_args(ForeignFormat))}.")
+    if (transform.source_ndim, transform.target_ndim) != (3, 3):
+        raise InputError(
+            f"{format} holds maps between volumes, and {transform!r} is not one. Use `apply`, or export the stack."
+        )
+    as_field = path.name.lower().endswith(_NIFTI)
+    if format != "itk" and as_field != (format == "fnirt"):
+        raise InputError(
+            f"{path}: a FNIRT warp is a NIfTI file, and a FLIRT matrix is not. Change the name."
+        )
+    first, *others = Chain([transform]).merged()
+    with replacing(path) as file:
+        if as_field and format == "fnirt":
+            _fsl.write_fnirt(file, transform, *_grids(path, source, target))
+        elif as_field:
+            _itk.write_itk_warp(file, transform, _grids(path, target, target)[1])
+        elif others or not isinstance(first, Linear):
+            raise InputError(
+                f"{path}: {transform!r} is not linear. Write a warp: `fnirt` or `itk`, to a .nii.gz file."
+            )
+        elif format == "flirt":
+            _fsl.write_flirt(file, first.matrix, *_grids(path, source, target))
+        else:
+            _itk.write_itk_affine(file, first.matrix)
+
+
+def grid_of(space: Space) -> Grid:
+    """The grid of an image or of its file."""
+    return space if isinstance(space, Grid) else open_image(space).grid
+
+
+def _grids(path: Path, source: Space | None, target: Space | None) -> tuple[Grid, Grid]:
+    if source is None or target is None:
+        raise InputError(
+            f"{path}: this format is relative to its images. Give `source` and `target`."
+        )
+    first, second = grid_of(source), grid_of(target)
+    if first.ndim != 3 or second.ndim != 3:
+        raise InputError(f"{path}: its `source` and `target` must be volumes.")
+    return first, second

@@ -1,0 +1,139 @@
+"""The pictures that a fit keeps for the report."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import cv2
+import numpy as np
+import PIL.Image
+import PIL.ImageDraw
+from scipy import ndimage
+
+from histozarr._errors import InputError
+from histozarr.formats._files import replacing
+from histozarr.grids._grid import Array, Grid
+from histozarr.grids._interpolation import interpolate
+from histozarr.images._image import Image
+from histozarr.images._thumbnails import thumbnail
+from histozarr.registration._greyscale import Greyscale
+from histozarr.report._views import EDGE_COLOUR, edges_of, grey_view, view_grid, view_points
+from histozarr.tissue._photos import find_photo_tissue, number_slabs
+from histozarr.transforms._base import Transform
+from histozarr.transforms._distortion import size_change
+
+_JACOBIAN_STRIDE = 6
+_JACOBIAN_RANGE = 1.5  # the change in size, either way, that has the fullest colour
+
+
+def encode(picture: Array, format: str = "JPEG") -> bytes:
+    """A picture as a file's content."""
+    file = io.BytesIO()
+    PIL.Image.fromarray(picture).save(file, format, quality=82, compress_level=1)
+    return file.getvalue()
+
+
+def fit_pictures(
+    source: Greyscale, target: Greyscale, steps: Sequence[Transform]
+) -> dict[str, bytes]:
+    """`source` and its `edges`; the target and the Jacobian at each step; `overlay`; `context`."""
+    grid = view_grid(source)
+    points, fixed = view_points(source, grid), grey_view(source, view_points(source, grid), grid)
+    edges = edges_of(fixed)[..., None] * np.uint8([*EDGE_COLOUR, 255])
+    pictures = {"source.jpg": encode(fixed), "edges.png": encode(edges, "PNG")}
+    tissue = source.on_tissue(points).reshape(grid.shape)
+    for number, step in enumerate(steps):
+        mapped = step._map_grid(grid) if source.ndim == 2 else step._map(points)
+        warped = grey_view(target, mapped, grid)
+        pictures[f"target-{number}.jpg"] = encode(warped)
+        pictures[f"jacobian-{number}.jpg"] = encode(_jacobian_picture(source, step, grid, tissue))
+    panels = np.repeat(np.hstack([fixed, warped, warped])[..., None], 3, axis=2)
+    panels[:, -grid.shape[1] :][edges[..., 3] > 0] = EDGE_COLOUR
+    pictures["overlay.png"] = encode(panels, "PNG")
+    if source.ndim == 2:
+        outline = points[(tissue & ~ndimage.binary_erosion(tissue)).ravel()]
+        pictures["context.jpg"] = encode(
+            _context(target, steps[-1](outline), steps[-1](source.centre))
+        )
+    return pictures
+
+
+def _jacobian_picture(source: Greyscale, transform: Transform, grid: Grid, tissue: Array) -> Array:
+    """Blue where the tissue shrinks more than its median, red where it grows, black if folded."""
+    coarse = grid.rescaled(_JACOBIAN_STRIDE)
+    change = size_change(transform.jacobian(view_points(source, coarse))).astype(np.float32)
+    change = cv2.resize(
+        change.reshape(coarse.shape), None, fx=_JACOBIAN_STRIDE, fy=_JACOBIAN_STRIDE
+    )
+    change = change[: grid.shape[0], : grid.shape[1]]
+    usual = np.median(change[tissue]) if tissue.any() else 1
+    level = (np.log(np.abs(change / (usual or 1)) + 1e-9) / np.log(_JACOBIAN_RANGE)).clip(-1, 1)[
+        ..., None
+    ]
+    colours = 247 + np.abs(level) * (np.where(level > 0, [178, 24, 43], [33, 102, 172]) - 247)
+    colours[change <= 0] = 0
+    colours[~tissue] = 200
+    return colours.astype(np.uint8)
+
+
+def _context(target: Greyscale, outline: Array, centre: Array) -> Array:
+    """The whole target with the source's outline on it; of a volume, three views through it."""
+    if target.ndim == 2:
+        grid = view_grid(target)
+        return _marked(grey_view(target, grid.points(), grid), grid.to_index(outline))
+    side, pixel = 280, 1.08 * (target.high - target.low).max() / 280
+    middle, views = (target.low + target.high) / 2, []
+    # Coronal from behind, sagittal from the left, axial from above.
+    for axes in ([[1, 0, 0], [0, 0, -1]], [[0, -1, 0], [0, 0, -1]], [[1, 0, 0], [0, -1, 0]]):
+        frame = np.array(axes, float)
+        grid = Grid.regular((side, side), pixel, -pixel * side / 2)
+        origin = centre + (middle - centre) @ frame.T @ frame
+        view = grey_view(target, grid.points() @ frame + origin, grid)
+        views.append(_marked(view, grid.to_index((outline - origin) @ frame.T)))
+    return np.hstack(views)
+
+
+def _marked(view: Array, indices: Array) -> Array:
+    picture = np.repeat(view[..., None], 3, axis=2)
+    columns, rows = (
+        np.rint(indices[((indices >= 0) & (indices <= np.array(view.shape[::-1]) - 1)).all(axis=1)])
+        .astype(int)
+        .T
+    )
+    picture[rows, columns] = EDGE_COLOUR
+    return picture
+
+
+def numbered_picture(colours: Array, grid: Grid, labels: Array, labels_grid: Grid) -> Array:
+    """An 8-bit `(y, x, 3)` picture on `grid`, with each labelled region outlined and numbered."""
+    labels = interpolate(labels[None], labels_grid, grid.points(), "nearest").reshape(grid.shape)
+    colours = colours.copy()
+    colours[ndimage.maximum_filter(labels, 3) != ndimage.minimum_filter(labels, 3)] = EDGE_COLOUR
+    picture = PIL.Image.fromarray(colours)
+    for number in np.unique(labels[labels > 0]):
+        row, column = np.argwhere(labels == number).mean(axis=0)
+        PIL.ImageDraw.Draw(picture).text(
+            (column, row),
+            str(number),
+            "white",
+            anchor="mm",
+            font_size=max(grid.shape) / 24,
+            stroke_width=2,
+            stroke_fill="black",
+        )
+    return np.asarray(picture)
+
+
+def save_numbered_slabs(photo: Image, path: Path) -> int:
+    """Write a picture of a photo with its slabs numbered. Returns how many there are."""
+    if photo.ndim != 2 or path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        raise InputError(
+            f"Slabs are numbered on a 2D photo, into a .png or .jpg; not {photo.name} into {path}."
+        )
+    tissue = find_photo_tissue(photo)
+    numbers = number_slabs(tissue.mask)
+    with replacing(path) as file:
+        PIL.Image.fromarray(
+            numbered_picture(*thumbnail(photo._pyramid, 1000), numbers, tissue.grid)
+        ).save(file)
+    return int(numbers.max())

@@ -1,0 +1,99 @@
+"""Simulate a study, and score a run of it against the truth."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import yaml
+
+from histozarr._errors import InputError
+from histozarr.grids._grid import Array
+from histozarr.methods._fit import open_fit
+from histozarr.simulate._dissection import Picture
+from histozarr.simulate._study import Protocol, Truth, write_subject
+from histozarr.study._layout import store_key
+from histozarr.study._spaces import Spaces, open_spaces
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+DEMO = {"sub-01": Protocol(1, "MND", 64, whole_section=True), "sub-02": Protocol(2, "control", 71)}
+_MARK = "# Simulated by `histozarr demo`.\n"
+
+Truths = dict[tuple[str, str], Truth]
+
+
+def simulate_study(
+    folder: Path, protocols: Mapping[str, Protocol], client: Client | None = None
+) -> tuple[Path, Truths]:
+    """Write the subjects' files and their study file. The truth stays in memory, out of any fit's reach."""
+    study = folder / "study.yaml"
+    ours = study.is_file() and study.read_text(errors="replace").startswith(_MARK)
+    if folder.exists() and not ours and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder}: holds other files. Give the demo a folder of its own.")
+    folder.mkdir(parents=True, exist_ok=True)
+    study.write_text(_MARK)
+    arguments = [folder.absolute()] * len(protocols), list(protocols), list(protocols.values())
+    written = (
+        client.gather(client.map(write_subject, *arguments, pure=False))
+        if client
+        else list(map(write_subject, *arguments))
+    )
+    subjects = {name: entry for name, (entry, _) in zip(protocols, written, strict=True)}
+    study.write_text(
+        _MARK
+        + yaml.safe_dump(
+            {"subjects": subjects}, sort_keys=False, default_flow_style=None, width=100
+        )
+    )
+    return study, {
+        (name, sample): truth
+        for name, (_, truths) in zip(protocols, written, strict=True)
+        for sample, truth in truths.items()
+    }
+
+
+def true_errors(out: Path, truths: Truths) -> dict[tuple[str, str], dict[str, Array]]:
+    """For each sample and each step that was made, the distances in mm from the truth."""
+    spaces = open_spaces(out)
+    return {key: _errors(out, spaces, *key, truth) for key, truth in truths.items()}
+
+
+def _errors(out: Path, spaces: Spaces, subject: str, sample: str, truth: Truth) -> dict[str, Array]:
+    (guide, section), *others = truth.sections.items()
+    fitted, errors = out / store_key(subject, "transforms", f"{sample}_to_mri"), {}
+    if not fitted.exists():
+        return {}
+
+    def on_face(source: str, target: str, start: Picture, end: Picture) -> Array:
+        return np.linalg.norm(
+            end.view(spaces.transform(source, target)(start.points)) - start.on_face, axis=1
+        )
+
+    here = f"{subject}/{sample}"
+    if truth.block and truth.slab:
+        errors["section to block"] = on_face(
+            f"{here}/{guide}", f"{here}/block", section, truth.block
+        )
+        errors["block to slab"] = on_face(
+            f"{here}/block", f"{subject}/slab-{sample[:-1]}", truth.block, truth.slab
+        )
+    steps = open_fit(fitted).steps
+    if truth.block:
+        errors["before refinement"] = np.linalg.norm(
+            steps[0].transform(section.points) - section.in_world, axis=1
+        )
+    errors["section to MRI"] = np.linalg.norm(
+        steps[-1].transform(section.points) - section.in_world, axis=1
+    )
+    if others:
+        errors["stain to stain"] = np.concatenate(
+            [
+                on_face(f"{here}/{guide}", f"{here}/{stain}", section, other)
+                for stain, other in others
+            ]
+        )
+    return errors

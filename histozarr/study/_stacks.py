@@ -1,0 +1,275 @@
+"""Aligned stacks: every stain and map of a sample on its guide stain's grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+
+from histozarr._errors import InputError
+from histozarr._units import PixelSize, parse_pixel_size
+from histozarr.formats._arrays import (
+    StoredPixels,
+    create_pixel_array,
+    shard_shape,
+    write_axes,
+    write_small,
+    write_window,
+)
+from histozarr.formats._opening import open_image
+from histozarr.formats._stores import (
+    Location,
+    absolute,
+    finish_store,
+    join,
+    read_attributes,
+    read_record,
+    staged,
+)
+from histozarr.formats._transform_files import open_transform
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels, tiles
+from histozarr.images._directions import FULL_TENSOR
+from histozarr.images._image import RGB, Image
+from histozarr.images._resampling import resample
+from histozarr.study._fitting import inherited
+from histozarr.study._jobs import Context
+from histozarr.study._layout import file_name
+from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._coordinates import Coordinates
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LONGEST_SIDE = 1400  # pixels, of a stack as it is stored
+_ROOT = "../../.."  # from a stack to the output folder
+
+Variable = tuple[Pixels, dict[str, list[str]]]  # values, and the labels along each leading axis
+
+
+@dataclass(frozen=True)
+class Layer:
+    """An image, and the way to it from the guide stain: along `forward`, then against `back`."""
+
+    image: str
+    forward: str | None = None
+    back: str | None = None
+
+    @property
+    def keys(self) -> list[str]:
+        """The stores it is made from."""
+        return [key for key in (self.image, self.forward, self.back) if key]
+
+
+class Recipe:
+    """How a stack is made from its study's stores, on any grid."""
+
+    def __init__(self, out: str, record: Mapping[str, Any]) -> None:
+        self._out, self.record = out, record
+        self.layers = {name: Layer(**layer) for name, layer in record["layers"].items()}
+
+    @classmethod
+    def of(cls, stack: Location) -> Recipe:
+        """The recipe of a stored stack, whose sources must still be those that it was made from."""
+        location = absolute(stack)
+        record, out = read_record(location, "stack"), join(location, _ROOT)
+        for key, digest in record["provenance"]["upstream"].items():
+            now = (
+                read_attributes(f"{out}/{key}")
+                .get("histozarr", {})
+                .get("provenance", {})
+                .get("digest")
+            )
+            if digest and now != digest:
+                cause = "has changed since" if now else "is missing"
+                raise InputError(
+                    f"{location}: was made from {key}, which {cause}. Keep the output folder together, or run the study again."
+                )
+        return cls(out, record)
+
+    def image(self, name: str) -> Image:
+        """A stain or map, in its own space."""
+        if name not in self.layers:
+            raise InputError(
+                f"The stack of {self.record['sample']} has no {name!r}. It has {', '.join(self.layers)}."
+            )
+        return open_image(f"{self._out}/{self.layers[name].image}")._named(name)
+
+    def transform(self, name: str) -> Transform | None:
+        """The map from the guide stain to a stain or map."""
+        layer = self.layers[name]
+        links = [open_transform(f"{self._out}/{layer.forward}")] if layer.forward else []
+        links += [open_transform(f"{self._out}/{layer.back}").inverse()] if layer.back else []
+        return Chain(links) if links else None
+
+    @property
+    def guide(self) -> Image:
+        """The stain whose space the stack is in."""
+        return self.image(self.record["guide"])
+
+    @property
+    def reference(self) -> Image:
+        """The reference MRI."""
+        return open_image(f"{self._out}/{self.record['reference_image']}")
+
+    @property
+    def to_mri(self) -> Transform:
+        """The map from the guide stain to the reference MRI."""
+        return open_transform(f"{self._out}/{self.record['to_mri']}")
+
+    def grid(self, pixel_size: PixelSize | None = None) -> Grid:
+        """The guide stain's field of view, at this pixel size or at the stored one."""
+        guide = self.guide
+        if pixel_size is not None:
+            return guide.grid.with_spacing(parse_pixel_size(pixel_size))
+        if "grid" in self.record:
+            return Grid(**self.record["grid"])
+        return next(grid for grid in guide.grids if max(grid.shape) <= _LONGEST_SIDE)
+
+    def aligned(self, name: str, grid: Grid) -> Image:
+        """A stain or map on a grid in the guide stain's space."""
+        image = self.image(name)
+        white = image.channels == RGB and image.dtype == np.uint8
+        return resample(image, self.transform(name), grid, fill=255 if white else 0)
+
+    def variables(self, grid: Grid) -> dict[str, Variable]:
+        """Everything in the stack, lazily."""
+        variables = {name: _variable(name, self.aligned(name, grid)) for name in self.layers}
+        world = Coordinates(self.to_mri, grid)
+        return variables | {
+            f"mri_{axis}": (_Picked(world, [n]), {}) for n, axis in enumerate("xyz")
+        }
+
+
+def _variable(name: str, image: Image) -> Variable:
+    pixels, axes = image._pyramid[0], list("xyz")
+    if image.kind == "tensor":
+        return _Picked(pixels, FULL_TENSOR.ravel().tolist()), {"axis": axes, "other_axis": axes}
+    if image.kind == "vector":
+        return pixels, {"axis": axes}
+    if image.channels is None:
+        return pixels, {}
+    dim = (
+        "c"
+        if image.channels == RGB
+        else f"{name}_{'volume' if image._facts.get('series') else 'channel'}"
+    )
+    return pixels, {dim: list(image.channels)}
+
+
+class _Picked(Pixels):
+    def __init__(self, source: Pixels, channels: list[int]) -> None:
+        super().__init__(source.grid, len(channels), np.float32)
+        self._source, self._picked = source, channels
+
+    def read(self, window: Window) -> Array:
+        return self._source.read(window)[self._picked].astype(np.float32)
+
+
+def write_stack(
+    names: Mapping[str, str],
+    layers: Mapping[str, Layer],
+    to_mri: str,
+    reference: str,
+    pixel_size: float | None,
+    context: Context,
+) -> None:
+    """Write a sample's stack. A stain or map whose own jobs failed is left out, and it says so."""
+    verdict, reasons = inherited(context, context.job.upstream)
+    present = {
+        name: vars(layer)
+        for name, layer in layers.items()
+        if all(map(context.succeeded, layer.keys))
+    }
+    record: dict[str, Any] = {
+        **names,
+        "layers": present,
+        "to_mri": to_mri,
+        "reference_image": reference,
+    }
+    recipe = Recipe(context.out, record)
+    grid, stored = recipe.grid(pixel_size), {}
+    stains = [name for name in present if recipe.image(name).ndim == 2]
+    with staged(context.destination, "stack") as staging:
+        group, labels = zarr.create_group(staging), {}
+        for name, (pixels, leading) in recipe.variables(grid).items():
+            shard, sizes = (
+                shard_shape(pixels),
+                {dim: len(values) for dim, values in leading.items()},
+            )
+            units = {"units": "mm"} if name not in present else {}
+            array = create_pixel_array(
+                group, file_name(name), pixels, sizes, shard, attributes=units
+            )
+            for window in tiles(grid.shape, shard):
+                write_window(array, window, pixels.read_in_chunks(window))
+            labels |= leading
+            stored[name] = {"leading": leading, "dtype": pixels.dtype.name, "shard": shard}
+        write_axes(group, grid)
+        for dim, values in labels.items():
+            write_small(group, file_name(dim), values, [dim])
+        attributes = {
+            **names,
+            "verdict": verdict,
+            "reasons": reasons,
+            "stains": stains,
+            "maps": [n for n in present if n not in stains],
+        }
+        facts = {key: attributes[key] for key in ("guide", "reference", "stains", "maps")}
+        facts |= {
+            key: context.upstream[to_mri].facts.get(key) for key in ("mirrored", "similarity")
+        }
+        record |= {
+            "grid": grid._record(),
+            "variables": stored,
+            **context.record(verdict, reasons, facts=facts),
+        }
+        finish_store(staging, context.destination, "stack", record, attributes)
+
+
+def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Dataset:
+    """Open a sample's aligned stains and MRI maps, lazily.
+
+    Its `y` and `x` are mm in the guide stain. `mri_x`, `mri_y` and `mri_z` give each pixel's
+    world position. Vectors and tensors are along the section's x, its y and their cross product.
+
+    Args:
+        location: the stack's store.
+        pixel_size: another one than the stored, down to the scanner's. The values then come
+            straight from the study's image stores, with one interpolation.
+    """
+    import xarray as xr
+
+    location = absolute(location)
+    record = read_record(location, "stack")
+    if pixel_size is None:
+        grid, variables = Grid(**record["grid"]), {}
+        for name, stored in record["variables"].items():
+            channels = int(np.prod([len(labels) for labels in stored["leading"].values()]))
+            pixels = StoredPixels(
+                f"{location}/{file_name(name)}",
+                record["id"],
+                grid,
+                channels,
+                stored["dtype"],
+                stored["shard"],
+            )
+            variables[name] = pixels, stored["leading"]
+        lazy: Mapping[str, Variable] = variables
+    else:
+        recipe = Recipe.of(location)
+        lazy = recipe.variables(recipe.grid(pixel_size))
+    attributes = {
+        key: value for key, value in read_attributes(location).items() if key != "histozarr"
+    }
+    stack = xr.Dataset(
+        {name: pixels.to_xarray(leading, name) for name, (pixels, leading) in lazy.items()},
+        attrs=attributes,
+    )
+    for axis in "xyz":
+        stack[f"mri_{axis}"].attrs["units"] = "mm"
+    stack.encoding["source"] = location
+    return stack
