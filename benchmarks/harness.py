@@ -1,14 +1,18 @@
 """What the benchmarks share: the public data, peak memory, and figures beside their targets."""
 
 import contextlib
+import multiprocessing
 import os
 import sys
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+
+import histozarr as hz
 
 
 def data_folder(name):
@@ -64,3 +68,16 @@ def use_one_core():
     """Confine this process to a single core, where the system allows that."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def in_fresh_process(function, *arguments):
+    """Call a function where nothing else has used memory or warmed a cache."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def as_image(picture, pixel_size):
+    """An RGB picture, `(y, x, 3)`, as an Image."""
+    return hz.Image.from_array(
+        picture.transpose(2, 0, 1), pixel_size, channels=["red", "green", "blue"]
+    )

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import typer
@@ -16,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for verb in (
+_VERBS: list[Callable[..., None]] = [
     _studies.demo,
     _studies.check,
     _studies.run,
@@ -24,9 +25,13 @@ for verb in (
     _studies.report,
     _studies.search,
     _studies.measure,
-):
-    app.command()(verb)
-for verb in (_files.convert, _files.register, _files.apply, _files.export, _files.slabs):
+    _files.convert,
+    _files.register,
+    _files.apply,
+    _files.export,
+    _files.slabs,
+]
+for verb in _VERBS:
     app.command()(verb)
 
 

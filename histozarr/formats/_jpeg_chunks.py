@@ -49,7 +49,7 @@ register_codec(NAME, JpegCodec)
 
 def encode_chunk(values: Array) -> bytes:
     """`(3, y, x)` values as a JPEG stream."""
-    return bytes(imagecodecs.jpeg8_encode(np.dstack(values), level=_QUALITY))
+    return bytes(imagecodecs.jpeg8_encode(np.dstack(list(values)), level=_QUALITY))
 
 
 def create_jpeg_array(

@@ -7,6 +7,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import PIL.Image
+import PIL.ImageFile
 from PIL.ExifTags import IFD, Base
 
 from histozarr.formats._files import (
@@ -62,7 +63,7 @@ def _orientation(photo: PIL.Image.Image) -> int | None:
     )  # Pillow turns TIFFs
 
 
-def _open(path: Path) -> PIL.Image.Image:
+def _open(path: Path) -> PIL.ImageFile.ImageFile:
     # Pillow refuses 180 megapixels, which a flatbed scan passes; we have a limit of our own.
     with _decoding:
         limit, PIL.Image.MAX_IMAGE_PIXELS = PIL.Image.MAX_IMAGE_PIXELS, None

@@ -235,7 +235,7 @@ class SlidePixels(Pixels):
                 )
                 return np.ascontiguousarray(np.moveaxis(region, -1, 0)[: self.channels])
             # A scanner leaves out tiles of bare glass.
-            blank = np.iinfo(self.dtype).max if slide.is_rgb and self.dtype.kind == "u" else 0
+            blank = 256**self.dtype.itemsize - 1 if slide.is_rgb and self.dtype.kind == "u" else 0
             out = np.full((self.channels, height, width), blank, self.dtype)
             for channel, top, left, tile in self._tiles(slide, window):
                 top, left = top - rows.start, left - columns.start

@@ -74,7 +74,7 @@ def _write_picture(image: Image, path: Path) -> None:
         raise InputError(f"{path}: cannot hold {image!r} whole. Write .tif or .zarr.")
     values = image._pyramid[0].read_all()
     with replacing(path) as file:
-        PIL.Image.fromarray(np.dstack(values) if image.channels else values[0]).save(
+        PIL.Image.fromarray(np.dstack(list(values)) if image.channels else values[0]).save(
             file, quality=95, dpi=tuple(25.4 / image.grid.spacing)
         )
 
@@ -113,7 +113,7 @@ def write_ome_tiff(images: Mapping[str, Image], path: Path) -> None:
 def _tiles(level: Pixels, rgb: bool) -> Iterator[Array]:
     windows = list(tiles(level.grid.shape, (_TILE, _TILE)))
     if rgb:
-        return (np.dstack(level.read(window)) for window in windows)
+        return (np.dstack(list(level.read(window))) for window in windows)
     return (
         level.read(window)[c] for c, window in itertools.product(range(level.channels), windows)
     )

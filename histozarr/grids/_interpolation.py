@@ -13,6 +13,8 @@ from histozarr.grids._grid import Array, Grid
 
 Interpolation: TypeAlias = Literal["nearest", "linear", "spline"]
 
+_BATCH = 512
+
 
 def interpolate(values: Array, grid: Grid, points: Array, how: Interpolation = "linear") -> Array:
     """`values` at `(N, d)` points in mm, as `(channels, N)`.
@@ -62,45 +64,69 @@ def _planar(points: Array) -> Array:
 @kernel
 def _cell(position: float, side: int) -> tuple[np.uint64, np.uint64, float]:
     """The two pixels round a fractional index, and the share of the second."""
-    position = min(position, side - 1.0) if position > 0 else 0.0  # NaN becomes 0
-    low = int(position)
-    share = position - low
-    # A neighbour with no share is not read, so that a NaN there does not spread.
-    return np.uint64(low), np.uint64(low + (share > 0)), share
+    position = position if position > 0 else 0.0  # NaN becomes 0
+    position = position if position < side - 1 else side - 1.0
+    low = np.floor(position)
+    # On a pixel's centre no neighbour is read, so that a NaN there does not spread.
+    return np.uint64(np.int32(low)), np.uint64(np.int32(np.ceil(position))), position - low
+
+
+@kernel
+def _mix(first: float, second: float, share: float) -> float:
+    return first + share * (second - np.float32(1) * first)  # the factor makes integers float
+
+
+# Both work a batch at a time: the arithmetic vectorises only when kept apart from the look-ups.
 
 
 @kernel
 def _bilinear(values: Array, to_index: Array, points: Array, out: Array) -> None:
     channels, rows, columns = values.shape
-    m00, m01, m02 = to_index[0]
-    m10, m11, m12 = to_index[1]
-    for n in range(points.shape[1]):
-        x, y = points[0, n], points[1, n]
-        x0, x1, u = _cell(m00 * x + m01 * y + m02, columns)
-        y0, y1, v = _cell(m10 * x + m11 * y + m12, rows)
+    cells, shares = np.empty((2, 2, _BATCH), np.uint32), np.empty((2, _BATCH), out.dtype)
+    for start in range(0, points.shape[1], _BATCH):
+        count = min(_BATCH, points.shape[1] - start)
+        x, y = points[0, start:], points[1, start:]
+        for axis, side in enumerate((columns, rows)):
+            a, b, offset = to_index[axis]
+            low, high, share = cells[axis, 0], cells[axis, 1], shares[axis]
+            for n in range(count):
+                low[n], high[n], share[n] = _cell(a * x[n] + b * y[n] + offset, side)
         for c in range(channels):
-            top = values[c, y0, x0] * (1 - u) + values[c, y0, x1] * u
-            bottom = values[c, y1, x0] * (1 - u) + values[c, y1, x1] * u
-            out[c, n] = top + (bottom - top) * v
+            plane, row = values[c], out[c, start:]
+            for n in range(count):
+                x0, x1, y0, y1 = cells[0, 0, n], cells[0, 1, n], cells[1, 0, n], cells[1, 1, n]
+                top = _mix(plane[y0, x0], plane[y0, x1], shares[0, n])
+                row[n] = _mix(top, _mix(plane[y1, x0], plane[y1, x1], shares[0, n]), shares[1, n])
 
 
 @kernel
 def _trilinear(values: Array, to_index: Array, points: Array, out: Array) -> None:
     channels, slices, rows, columns = values.shape
-    m00, m01, m02, m03 = to_index[0]
-    m10, m11, m12, m13 = to_index[1]
-    m20, m21, m22, m23 = to_index[2]
-    for n in range(points.shape[1]):
-        x, y, z = points[0, n], points[1, n], points[2, n]
-        x0, x1, u = _cell(m00 * x + m01 * y + m02 * z + m03, columns)
-        y0, y1, v = _cell(m10 * x + m11 * y + m12 * z + m13, rows)
-        z0, z1, w = _cell(m20 * x + m21 * y + m22 * z + m23, slices)
+    cells, shares = np.empty((3, 2, _BATCH), np.uint32), np.empty((3, _BATCH), out.dtype)
+    for start in range(0, points.shape[1], _BATCH):
+        count = min(_BATCH, points.shape[1] - start)
+        x, y, z = points[0, start:], points[1, start:], points[2, start:]
+        for axis, side in enumerate((columns, rows, slices)):
+            a, b, d, offset = to_index[axis]
+            low, high, share = cells[axis, 0], cells[axis, 1], shares[axis]
+            for n in range(count):
+                low[n], high[n], share[n] = _cell(a * x[n] + b * y[n] + d * z[n] + offset, side)
         for c in range(channels):
-            near = (values[c, z0, y0, x0] * (1 - u) + values[c, z0, y0, x1] * u) * (1 - v)
-            near += (values[c, z0, y1, x0] * (1 - u) + values[c, z0, y1, x1] * u) * v
-            far = (values[c, z1, y0, x0] * (1 - u) + values[c, z1, y0, x1] * u) * (1 - v)
-            far += (values[c, z1, y1, x0] * (1 - u) + values[c, z1, y1, x1] * u) * v
-            out[c, n] = near + (far - near) * w
+            box, row = values[c], out[c, start:]
+            for n in range(count):
+                x0, x1, y0, y1 = cells[0, 0, n], cells[0, 1, n], cells[1, 0, n], cells[1, 1, n]
+                z0, z1, u, v = cells[2, 0, n], cells[2, 1, n], shares[0, n], shares[1, n]
+                near = _mix(
+                    _mix(box[z0, y0, x0], box[z0, y0, x1], u),
+                    _mix(box[z0, y1, x0], box[z0, y1, x1], u),
+                    v,
+                )
+                far = _mix(
+                    _mix(box[z1, y0, x0], box[z1, y0, x1], u),
+                    _mix(box[z1, y1, x0], box[z1, y1, x1], u),
+                    v,
+                )
+                row[n] = _mix(near, far, shares[2, n])
 
 
 @kernel

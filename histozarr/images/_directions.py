@@ -10,7 +10,7 @@ from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import Interpolation, covers
 from histozarr.grids._lazy import Pixels
 from histozarr.images._sampling import sample
-from histozarr.transforms._base import Transform
+from histozarr.transforms._coordinates import Coordinates
 from histozarr.transforms._reorientation import pull_tensors, pull_vectors
 
 Convention: TypeAlias = Literal["fsl", "ants", "mrtrix", "world", "lps", "voxel"]
@@ -63,19 +63,17 @@ class Reoriented(Pixels):
         self,
         source: Pixels,
         mixing: Array,
-        transform: Transform,
-        grid: Grid,
+        coordinates: Coordinates,
         how: Interpolation,
         fill: float,
     ) -> None:
-        super().__init__(grid, source.channels, np.float32)
-        self._source, self._mixing, self._transform = source, mixing, transform
+        super().__init__(coordinates.grid, source.channels, np.float32)
+        self._source, self._mixing, self._coordinates = source, mixing, coordinates
         self._how, self._fill = how, fill
 
     def read(self, window: Window) -> Array:
         grid = self.grid.window(window)
-        mapped = self._transform._map_grid(grid)
-        jacobians = self._transform._jacobian(grid.points())
+        mapped, jacobians = self._coordinates.points(window), self._coordinates.jacobians(window)
         if self.channels == 3:
             values = pull_vectors(self._axes_at(mapped) @ self._mixing.T, jacobians)
         else:

@@ -1,6 +1,5 @@
 """Pull an image through a transform, one window at a time."""
 
-
 import numpy as np
 
 from histozarr._errors import InputError
@@ -47,7 +46,9 @@ def resample(
     interpolation = image._interpolation(interpolation)
     if image.kind in COMPONENTS:
         mixing = mixing_to_space(image.grid, image.kind, image._facts)
-        turned = Reoriented(image._pyramid[0], mixing, transform, grid, interpolation, fill)
+        turned = Reoriented(
+            image._pyramid[0], mixing, Coordinates(transform, grid), interpolation, fill
+        )
         return Image(
             [turned],
             name=image.name,

@@ -153,7 +153,7 @@ def open_mask(mask: Mask | None) -> Image | Array | None:
         return mask
     if _has_own_space(mask):
         return open_image(mask, kind="labels")
-    return open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0)
+    return np.asarray(open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0))
 
 
 def check_mask_file(mask: Location, image: Image) -> None:

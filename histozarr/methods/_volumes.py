@@ -70,7 +70,7 @@ def _facing_every_way() -> list[Array]:
     frames = []
     for direction in itertools.product((1, 0, -1), repeat=3):
         if direction > (0, 0, 0):
-            normal = direction / np.linalg.norm(direction)
+            normal = np.array(direction) / np.linalg.norm(direction)
             across = np.cross(normal, np.eye(3)[np.argmin(np.abs(normal))])
             across /= np.linalg.norm(across)
             frames.append(np.column_stack([across, np.cross(normal, across), normal]))

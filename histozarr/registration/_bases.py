@@ -147,7 +147,7 @@ class LinearBasis(Basis):
             centred[:, :, -1] += generators[:, :, :-1] @ centre
             centred = centred.reshape(len(generators), -1)
             outs, ins = b.shape[1], len(powers)
-            second = (products @ A.reshape(len(A), -1)).reshape(ins, ins, outs, outs)
+            second: Array = (products @ A.reshape(len(A), -1)).reshape(ins, ins, outs, outs)
             second = second.transpose(2, 0, 3, 1).reshape(outs * ins, -1)
             hessian += centred @ second @ centred.T
             gradient += centred @ (powers @ b).T.ravel()

@@ -230,7 +230,7 @@ def _checked_mask(mask: Image | Array, image: Image) -> Image:
 
 def _mask_on(mask: Image, grid: Grid) -> Array:
     level = mask._level_for(float(grid.spacing.min()))
-    values = (level.read_all() > 0).any(axis=0)
+    values = np.asarray((level.read_all() > 0).any(axis=0))
     if level.grid == grid:
         return values
     if level.grid.is_axis_aligned and grid.is_axis_aligned:

@@ -191,7 +191,9 @@ class MutualInformation(IntensityCost):
                 np.stack([u * u * u, 4 - 3 * t * t * (2 - t), 4 - 3 * u * u * (2 - u), t * t * t])
                 / 6
             )
-            joint = np.bincount(cells.ravel(), (shares * weights).ravel(), self.bins * columns)
+            joint: Array = np.bincount(
+                cells.ravel(), (shares * weights).ravel(), self.bins * columns
+            )
             joint = joint.reshape(self.bins, columns) + 1e-12
             of_source, of_target, of_both = (
                 -(p * np.log(p)).sum() for p in (joint.sum(1), joint.sum(0), joint)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
@@ -52,6 +53,8 @@ def free_model(
     field: RadialField | DisplacementField
     if step.model == "dense":
         nodes = Grid.covering(*level.bounds(), step.spacing * level.spacing[0])
+        # The solver's cosine transforms are several times slower on sides with large factors.
+        nodes = Grid([next_fast_len(n, real=True) for n in nodes.shape], nodes.affine)
         field = _dense_on(placement.field, nodes, ndim)
         smooth = _rest_of(placement)
         rest = 0.0 if smooth is None else DisplacementField.sample(smooth, nodes).parameters

@@ -61,7 +61,8 @@ class Objective:
 
     def evaluate(self, links: Sequence[Transform]) -> State:
         """The objective for this chain, which differs from the first in its free links only."""
-        value, readings, passages = sum(basis.penalty(links) for basis in self.bases), [], []
+        value, readings = sum(basis.penalty(links) for basis in self.bases), []
+        passages: list[dict[int, Grid | Array]] = []
         for term, weight, points in zip(self._terms, self._weights, self._inputs, strict=True):
             passages.append({})
             for start, stop in self._runs:

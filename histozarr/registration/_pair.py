@@ -61,7 +61,7 @@ def sample_source(
     margin = (_BORDER + 2 * (region == "outline")) * pixel
     origin = source.grid.origin  # at the source's own pixel size, meet its pixels exactly
     low = origin + np.floor((low - margin - origin) / pixel) * pixel
-    grid = Grid.regular(np.ceil((high + margin - low) / pixel)[::-1] + 1, pixel, low)
+    grid = Grid.regular((np.ceil((high + margin - low) / pixel)[::-1] + 1).tolist(), pixel, low)
     points = grid.points()
     sampler = source.sampler(max(pixel, blur), points[:: max(len(points) // 997, 1)], masked=False)
     values = sampler(points).reshape(grid.shape)

@@ -39,7 +39,7 @@ def fit_pictures(
     """`source` and its `edges`; the target and the Jacobian at each step; `overlay`; `context`."""
     grid = view_grid(source)
     points, fixed = view_points(source, grid), grey_view(source, view_points(source, grid), grid)
-    edges = edges_of(fixed)[..., None] * np.uint8([*EDGE_COLOUR, 255])
+    edges = edges_of(fixed)[..., None] * np.array([*EDGE_COLOUR, 255], np.uint8)
     pictures = {"source.jpg": encode(fixed), "edges.png": encode(edges, "PNG")}
     tissue = source.on_tissue(points).reshape(grid.shape)
     for number, step in enumerate(steps):

@@ -1,6 +1,5 @@
 """Grey views of the images of a fit, and their edges."""
 
-
 import numpy as np
 from scipy import ndimage
 from skimage.feature import canny

@@ -102,7 +102,7 @@ class Anatomy:
             ndimage.map_coordinates(np.pad(v, (0, 1), "wrap"), wrapped, order=1)
             for v in (self._grain, self._vessels)
         ]
-        return _compose(*broad, *fine, softness=0.025)
+        return _compose([*broad, *fine], softness=0.025)
 
     def fine_planes(self, first: int, count: int) -> Tissue:
         """The tissue on a 0.5 mm grid, from the 1 mm plane x = `first` to `count` planes on.
@@ -118,7 +118,7 @@ class Anatomy:
                 for n, start in zip(shape, (2 * first, 0, 0), strict=True)
             )
         )
-        return _compose(*broad, self._grain[tiled], self._vessels[tiled], softness=0.06)
+        return _compose([*broad, self._grain[tiled], self._vessels[tiled]], softness=0.06)
 
     def fibres(self, points: Array) -> Array:
         """Unit vectors that run along the white matter's surface, as fibres under a cortex do."""
@@ -131,9 +131,9 @@ class Anatomy:
         return along / np.linalg.norm(along, axis=-1, keepdims=True)
 
 
-def _compose(
-    brain: Array, white: Array, myelin: Array, grain: Array, vessels: Array, softness: float
-) -> Tissue:
+def _compose(fields: list[Array], softness: float) -> Tissue:
+    brain, white, myelin, grain, vessels = fields
+
     def step(level: Array, width: float) -> Array:
         return 0.5 + 0.5 * np.tanh(level / (2 * width))
 

@@ -10,16 +10,19 @@ import tifffile
 from histozarr.grids._grid import Array
 from histozarr.simulate._anatomy import Tissue
 
-BOARD = np.float32([28, 32, 40])
+BOARD = np.array([28, 32, 40], np.float32)
 STAINS = ("PLP", "Nissl", "Iba1", "SMI-312", "CD68")
 
 # Optical densities in red, green and blue (Ruifrok and Johnston 2001).
-_HAEMATOXYLIN, _DAB = np.float32([0.65, 0.70, 0.29]), np.float32([0.27, 0.57, 0.78])
+_HAEMATOXYLIN, _DAB = (
+    np.array([0.65, 0.70, 0.29], np.float32),
+    np.array([0.27, 0.57, 0.78], np.float32),
+)
 
 
 def fresh_colours(tissue: Tissue) -> Array:
     """Fixed tissue on a dark board, `(rows, columns, 3)`."""
-    grey, white, blood = np.float32([[168, 128, 100], [232, 212, 178], [110, 62, 48]])
+    grey, white, blood = np.array([[168, 128, 100], [232, 212, 178], [110, 62, 48]], np.float32)
     colours = grey + (0.55 * tissue.white + 0.5 * (tissue.myelin - 0.8 * (1 - tissue.white)))[
         ..., None
     ] * (white - grey)

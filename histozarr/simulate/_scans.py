@@ -36,7 +36,7 @@ def other_maps(anatomy: Anatomy, rng: np.random.Generator) -> dict[str, nibabel.
     affine = np.eye(4)
     affine[:3, :3] = axes * voxel
     affine[:3, 3] = anatomy.origin + np.array(anatomy.shape) / 2 - affine[:3, :3] @ (shape - 1) / 2
-    points = nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1))
+    points = nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(shape.tolist()), 0, -1))
     tissue = anatomy.at(points)
     myelin, brain = tissue.white * tissue.myelin, tissue.brain > 0.5
     signs = rng.choice([-1, 1], (*shape, 1))  # an eigenvector's sign is arbitrary

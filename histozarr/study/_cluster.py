@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
 import logging
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 10
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 @contextlib.contextmanager
@@ -65,8 +69,9 @@ def _main_module_hidden() -> Iterator[None]:
         main.update(hidden)
 
 
-def limit_threads(client_process: int) -> None:
-    """Keep a worker's libraries to the task's own thread: dask already fills the cores."""
+@functools.cache
+def prepare_worker(client_process: int) -> None:
+    """Keep a worker's libraries to the task's own thread, since dask already fills the cores."""
     if os.getpid() != client_process:  # on threads, these settings would be the user's own
         import cv2
         import numcodecs.blosc
@@ -76,3 +81,12 @@ def limit_threads(client_process: int) -> None:
         cv2.setNumThreads(1)
         numcodecs.blosc.use_threads = False
         zarr.config.set({"threading.max_workers": get_worker().state.nthreads})
+        _reuse_freed_memory()
+
+
+def _reuse_freed_memory() -> None:
+    """dask has glibc hand every array back to the system, which doubles the time of a fit."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 2**27)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)

@@ -91,7 +91,7 @@ def _to_nifti(
         )
     fine = recipe.grid(float(max(grid.spacing.min() / 8, recipe.guide.grid.spacing.min())))
     stem, is_file, ending = path.name.rpartition(".nii")
-    written = []
+    written: list[Path] = []
 
     def write(image: Image, name: str) -> None:
         beside = path.with_name(f"{stem}_{file_name(name)}.nii{ending}") if written else path

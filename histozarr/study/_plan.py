@@ -150,7 +150,7 @@ class _SubjectPlan:
         """What a fit reads of its images' entries, besides their pixels."""
         return [[self._file(entry.mask), getattr(entry, "number", None)] for entry in entries]
 
-    def _preset(self, preset: str, own: Any) -> tuple[Settings, dict[str, str]]:
+    def _preset(self, preset: str, own: Any) -> tuple[Settings, dict[str, Any]]:
         settings, digest = self._settings.get(
             preset, [self._study.manifest.config, self._subject.config], own
         )
@@ -209,7 +209,7 @@ class _SubjectPlan:
     def _link_scan(self, name: str, scan: Scan) -> str | None:
         if not scan.to_reference:
             return None
-        about = {
+        about: dict[str, Any] = {
             "step": f"{name} to reference",
             "joins": self._to_mri(name),
             "kind": "fit" if scan.is_fitted else "import",
@@ -337,7 +337,7 @@ class _SubjectPlan:
         to_mri = self._route_to_mri(name, sample, slides[guide])
         layers = {guide: Layer(slides[guide].key)}
         for stain in (stain for stain in slides if stain != guide):
-            about = {
+            about: dict[str, Any] = {
                 "sample": name,
                 "step": f"{guide} to {stain}",
                 "joins": [self._space(name, guide), self._space(name, stain)],

@@ -19,7 +19,7 @@ from histozarr._errors import InputError
 from histozarr.formats._stores import STAGING_SUFFIX, Location, absolute, filesystem, is_url, remove
 from histozarr.registration._threads import single_threaded
 from histozarr.study._catalog import write_catalog
-from histozarr.study._cluster import connected, limit_threads
+from histozarr.study._cluster import connected, prepare_worker
 from histozarr.study._jobs import Context, Job, Outcome, attempt
 from histozarr.study._layout import CATALOG, REPORT, RESULTS
 from histozarr.study._manifest import read_study
@@ -123,7 +123,9 @@ def build_graph(
     }
 
     def add(name: Any, job: Job, action: Callable[[Context], None], earlier: list[Any]) -> Any:
-        upstream = List(*(TaskRef(names[key]) if key in names else done[key] for key in job.upstream))
+        upstream = List(
+            *(TaskRef(names[key]) if key in names else done[key] for key in job.upstream)
+        )
         stage = partial(_stage, job, action, out, os.getpid())
         graph[name] = Task(name, stage, upstream, List(*map(TaskRef, earlier)))
         return name
@@ -150,7 +152,7 @@ def _stage(
     upstream: list[Outcome],
     earlier: list[Outcome | None],
 ) -> Outcome | None:
-    limit_threads(client_process)
+    prepare_worker(client_process)
     context = Context(job, out, dict(zip(job.upstream, upstream, strict=True)))
     with single_threaded():
         return next(filter(None, earlier), None) or attempt(context, action)

@@ -39,7 +39,7 @@ class Spaces:
             r["space"]: r.get("intact_image", key) for key, r in made.items() if "space" in r
         }
         self._slides = [r["space"] for r in made.values() if "stain" in r]
-        self._verdicts = {
+        self._verdicts: dict[frozenset[str], Verdict] = {
             frozenset(r["joins"]): r["verdict"] or "good" for r in made.values() if "joins" in r
         }
         ndim = {r["space"]: 3 if "source" in r else 2 for r in made.values() if "space" in r}
@@ -58,7 +58,7 @@ class Spaces:
                 )
             elif "source" in result:
                 twins = {
-                    result.get("same_space_as"),
+                    result.get("same_space_as", ""),
                     same_file.setdefault(result["source"], result["space"]),
                 }
                 for twin in twins & ndim.keys() - {result["space"]}:
@@ -86,8 +86,7 @@ class Spaces:
         """The worst verdict on that way."""
         path = self.path(source, target)
         return worst(
-            self._verdicts.get(frozenset(pair), "good")
-            for pair in itertools.pairwise(path)
+            self._verdicts.get(frozenset(pair), "good") for pair in itertools.pairwise(path)
         )
 
     def transform(

@@ -44,7 +44,7 @@ from histozarr.transforms._coordinates import Coordinates
 if TYPE_CHECKING:
     import xarray as xr
 
-_LONGEST_SIDE = 1400  # pixels, of a stack as it is stored
+_LONGEST_SIDE = 1024  # pixels, of a stack as it is stored
 _ROOT = "../../.."  # from a stack to the output folder
 
 Variable = tuple[Pixels, dict[str, list[str]]]  # values, and the labels along each leading axis
@@ -138,7 +138,7 @@ class Recipe:
     def variables(self, grid: Grid) -> dict[str, Variable]:
         """Everything in the stack, lazily."""
         variables = {name: _variable(name, self.aligned(name, grid)) for name in self.layers}
-        world = Coordinates(self.to_mri, grid)
+        world = _Remembered(Coordinates(self.to_mri, grid))
         return variables | {
             f"mri_{axis}": (_Picked(world, [n]), {}) for n, axis in enumerate("xyz")
         }
@@ -158,6 +158,24 @@ def _variable(name: str, image: Image) -> Variable:
         else f"{name}_{'volume' if image._facts.get('series') else 'channel'}"
     )
     return pixels, {dim: list(image.channels)}
+
+
+class _Remembered(Pixels):
+    """Keeps its last window, which `mri_x`, `mri_y` and `mri_z` ask for in turn."""
+
+    def __init__(self, source: Pixels) -> None:
+        super().__init__(source.grid, source.channels, source.dtype)
+        self._source = source
+        self._last: tuple[Window, Array] | None = None
+
+    def read(self, window: Window) -> Array:
+        last = self._last
+        if last is None or last[0] != window:
+            last = self._last = window, self._source.read(window)
+        return last[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
 
 
 class _Picked(Pixels):
@@ -194,7 +212,8 @@ def write_stack(
     grid, stored = recipe.grid(pixel_size), {}
     stains = [name for name in present if recipe.image(name).ndim == 2]
     with staged(context.destination, "stack") as staging:
-        group, labels = zarr.create_group(staging), {}
+        group = zarr.create_group(staging)
+        labels: dict[str, list[str]] = {}
         for name, (pixels, leading) in recipe.variables(grid).items():
             shard, sizes = (
                 shard_shape(pixels),
@@ -218,7 +237,9 @@ def write_stack(
             "stains": stains,
             "maps": [n for n in present if n not in stains],
         }
-        facts = {key: attributes[key] for key in ("guide", "reference", "stains", "maps")}
+        facts: dict[str, Any] = {
+            key: attributes[key] for key in ("guide", "reference", "stains", "maps")
+        }
         facts |= {
             key: context.upstream[to_mri].facts.get(key) for key in ("mirrored", "similarity")
         }

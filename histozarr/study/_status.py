@@ -163,7 +163,8 @@ def status(out: Location, study: Location | None = None) -> Results:
                 f"{places[-1]}: the study file is no longer there. Give it as `study` (--study)."
             )
     jobs = plan(read_study(study))
-    outcomes, results = {}, []
+    outcomes: dict[str, Outcome] = {}
+    results = []
     for key, job in jobs.items():
         last, context = index["results"].get(key, {}), Context(job, out, outcomes)
         settled = all(earlier in outcomes for earlier in (*job.needs, *job.wants))

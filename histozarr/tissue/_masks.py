@@ -67,7 +67,7 @@ def background_of(values: Array) -> Array:
     """The commonest colour near the image's edges."""
     rim = np.ones(values.shape[1:], bool)
     rim[
-        tuple(slice(d, -d) if n > 2 * (d := 1 + n // 25) + 2 else slice(None) for n in rim.shape)
+        tuple(slice(1 + n // 25, -1 - n // 25) if n > 4 else slice(None) for n in values.shape[1:])
     ] = False
     colours = values[:, rim] if rim.any() else values.reshape(len(values), -1)
     colours = colours[:, :: max(colours.shape[1] // 20000, 1)]

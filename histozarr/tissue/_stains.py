@@ -1,7 +1,7 @@
 """Colour deconvolution (Ruifrok and Johnston 2001), and the share of an area that is stained."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import cv2
 import numpy as np
@@ -72,7 +72,7 @@ def _density_tables(slide: Image, dyes: Dyes) -> Array:
         raise InputError(
             f"{slide.name}: is not an 8-bit RGB slide, so its dyes cannot be separated."
         )
-    colours = [
+    colours: list[Any] = [
         dyes[name]
         if isinstance(dyes, Mapping)
         else _DYES.get(name.lower().replace("hema", "haema"))
@@ -134,5 +134,5 @@ class _Fractions(Pixels):
             )
             rows, columns = (np.append(np.arange(0, n - 1, side), n - 1) for n in sums.shape)
             counts = np.diff(np.diff(sums[np.ix_(rows, columns)], axis=0), axis=1)
-            out[(0, *piece)] = counts / np.outer(np.diff(rows), np.diff(columns))
+            out[0][piece] = counts / np.outer(np.diff(rows), np.diff(columns))
         return out

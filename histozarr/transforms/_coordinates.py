@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,8 +16,8 @@ from histozarr.transforms._base import Transform
 if TYPE_CHECKING:
     import xarray as xr
 
-_EXACT_UP_TO = 4_000_000  # pixels
-_STRIDES = (16, 4)
+_EXACT_UP_TO = 400_000  # pixels
+_STRIDES = (16, 4, 2)
 _TOLERANCE = 0.05  # pixels
 
 
@@ -36,21 +37,46 @@ class Coordinates(Pixels):
         grid = self.grid.window(window)
         return self.transform._map_grid(grid).T.reshape(self.channels, *grid.shape)
 
+    def jacobians(self, window: Window) -> Array:
+        """The Jacobian at each of a window's points, or one for all."""
+        grid = self.grid.window(window)
+        if (
+            self.grid.size <= _EXACT_UP_TO
+            or not 2 < self.transform._detail / grid.spacing.max() < np.inf
+        ):
+            return self.transform._jacobian(grid.points())
+        # Pixels this fine give it by their own differences, at a fraction of the cost.
+        wider = self._lattice(
+            [part.start - 1 for part in window], [part.stop for part in window], 1
+        )
+        mapped = self._points_on(wider, window).T.reshape(-1, *wider.shape)
+        inner = (slice(None), *[slice(1, -1)] * grid.ndim)
+        steps = [
+            np.gradient(mapped, axis=axis)[inner].reshape(len(mapped), -1)
+            for axis in range(grid.ndim, 0, -1)
+        ]
+        return np.einsum("kin,kj->nij", steps, grid.inverse_affine[:-1, :-1], optimize=True)
+
+    def _lattice(self, first: Sequence[int], last: Sequence[int], stride: int) -> Grid:
+        """Every `stride`th pixel, from the `first` such to the `last`, in array order."""
+        shape = np.subtract(last, first) + 1
+        return self.grid._reindexed(shape, [stride] * len(shape), np.multiply(first[::-1], stride))
+
     def points(self, window: Window) -> Array:
         """A window's mapped points, `(N, d)`, to a twentieth of a pixel.
 
         At a scanner's resolution a deformation is linear over many pixels, so it is evaluated on
         a lattice and interpolated, wherever the lattice's own curvature shows that to be safe.
         """
-        grid = self.grid.window(window)
+        return self._points_on(self.grid.window(window), window)
+
+    def _points_on(self, grid: Grid, window: Window) -> Array:
         pixels = self.transform._detail / grid.spacing.max()
         for stride in _STRIDES if self.grid.size > _EXACT_UP_TO and pixels < np.inf else ():
             if 2 * stride > pixels:
                 continue
-            first = np.array([part.start // stride - 1 for part in window])
-            last = np.array([(part.stop - 1) // stride + 2 for part in window])
-            steps = [stride] * grid.ndim
-            lattice = self.grid._reindexed(last - first + 1, steps, first[::-1] * stride)
+            first = [part.start // stride - 1 for part in window]
+            lattice = self._lattice(first, [part.stop // stride + 2 for part in window], stride)
             coarse = self.transform._map_grid(lattice).T.reshape(-1, *lattice.shape)
             axes = range(1, coarse.ndim)
             error = max(np.abs(np.diff(coarse, 2, axis)).max() for axis in axes) / 4

@@ -15,7 +15,7 @@ from histozarr.grids._interpolation import interpolate
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._linear import Affine, nearest_affine
 
-_POINTS_AT_ONCE = 16384
+_POINTS_AT_ONCE = 4096
 
 
 class _Field(Transform):
@@ -142,7 +142,7 @@ class RadialField(_Field):
 
     def _factors(self, axis: int, positions: Array) -> Array:
         """The distinct 1D Gaussians of an axis at `positions`, `(N, lines)`."""
-        return np.exp(-0.5 * ((positions[:, None] - self._lines[axis][0]) / self._width) ** 2)
+        return np.exp((positions - self._lines[axis][0][:, None]) ** 2 * (-0.5 / self._width**2)).T
 
     def _basis(self, points: Array) -> Array:
         """Every bump's height at every point, `(N, K)`."""
@@ -151,23 +151,37 @@ class RadialField(_Field):
 
     def _map(self, points: Array) -> Array:
         displacements = np.empty((self.target_ndim, len(points)))
+        lattice = self._lattice() if self._is_on_lattice else None
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
-            displacements[:, part] = (self._basis(points[part]) @ self._weights).T
+            if lattice is None:
+                displacements[:, part] = (self._basis(points[part]) @ self._weights).T
+            else:
+                across, down = (self._factors(axis, points[part, axis]).T for axis in (0, 1))
+                displacements[:, part] = np.einsum("cyn,yn->cn", lattice @ across, down)
         return self._displaced(points, displacements)
 
+    @property
+    def _is_on_lattice(self) -> bool:
+        nodes = math.prod(len(lines) for lines, _ in self._lines)
+        return self.source_ndim == 2 and nodes <= 4 * len(self._centres)
+
     def _is_separable_on(self, grid: Grid) -> bool:
-        lattice = math.prod(len(lines) for lines, _ in self._lines)
-        return grid.ndim == 2 and grid.is_axis_aligned and lattice <= 4 * len(self._centres)
+        return self._is_on_lattice and grid.is_axis_aligned
+
+    def _lattice(self) -> Array:
+        """The weights as `(components, rows, columns)`."""
+        (columns, column_of), (rows, row_of) = self._lines
+        lattice = np.zeros((len(rows), len(columns), self.target_ndim))
+        np.add.at(lattice, (row_of, column_of), self._weights)
+        return np.ascontiguousarray(np.moveaxis(lattice, -1, 0))
 
     def _map_grid(self, grid: Grid) -> Array:
         if not self._is_separable_on(grid):
             return self._map(grid.points())
         x, y = grid.axes()
         across, down = self._factors(0, x), self._factors(1, y)
-        lattice = np.zeros((down.shape[1], across.shape[1], self.target_ndim))
-        np.add.at(lattice, (self._lines[1][1], self._lines[0][1]), self._weights)
-        mapped = down @ np.moveaxis(lattice, -1, 0) @ across.T
+        mapped = down @ self._lattice() @ across.T
         mapped[0] += x
         mapped[1] += y[:, None]
         return mapped.reshape(self.target_ndim, -1).T
