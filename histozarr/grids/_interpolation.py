@@ -3,7 +3,7 @@
 Arrays are `(channels, [z,] y, x)`. Beyond the outermost pixel centres, edge values continue.
 """
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import ndimage
@@ -72,7 +72,7 @@ def _cell(position: float, side: int) -> tuple[np.uint64, np.uint64, float]:
 
 
 @kernel
-def _mix(first: float, second: float, share: float) -> float:
+def _mix(first: Any, second: Any, share: Any) -> Any:
     return first + share * (second - np.float32(1) * first)  # the factor makes integers float
 
 

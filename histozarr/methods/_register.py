@@ -2,6 +2,7 @@
 
 import functools
 import os
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,12 +16,12 @@ from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.methods._hemispheres import fit_hemispheres
-from histozarr.methods._planes import orientation
+from histozarr.methods._planes import FACES, orientation
 from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._refinement import refine, without_cut_edges
 from histozarr.methods._starts import Hints, centred, find_starts, is_blank
 from histozarr.methods._volumes import fit_volumes
-from histozarr.registration._evidence import Verdict, gather_evidence, judge
+from histozarr.registration._evidence import Verdict, gather_evidence, judge, match_of
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._schedule import Schedule, Step
@@ -116,6 +117,8 @@ def fit_pair(
             if settings.hemispheres.enabled and (source.ndim, target.ndim) == (2, 3):
                 steps = steps + fit_hemispheres(schedule, best, hints.hemispheres)
         evidence = gather_evidence(schedule, steps[-1].transform)
+        if hints.face and target.ndim == 3 and not (hints.initial or hints.landmarks):
+            evidence["other_face"] = _similarity_of_other_face(schedule, hints)
         verdict, reasons = judge(evidence, settings.verdict)
     transform = steps[-1].transform
     plane, mirrored = orientation(transform.jacobian(source.probes(200)).mean(axis=0))
@@ -133,6 +136,14 @@ def fit_pair(
         _target_grid=target.grid,
         _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
     )
+
+
+def _similarity_of_other_face(schedule: Schedule, hints: Hints) -> float:
+    """A brain is so symmetric that a wrongly named face still fits well, only less so."""
+    plane, mirrored = FACES[str(hints.face)]
+    other = next(face for face in FACES if FACES[face] == (plane, not mirrored))
+    best = schedule.run(find_starts(schedule, replace(hints, face=other)))[0]
+    return match_of(schedule, best.steps[-1].transform).similarity()
 
 
 def schedule_for(

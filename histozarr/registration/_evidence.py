@@ -116,6 +116,11 @@ def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict,
         evidence[key] for key in ("overlap", "similarity", "agreement")
     )
     against(
+        evidence.get("other_face", 0) > similarity + 0.05,
+        False,
+        "The other face fits better than the one named. Check `face`, or remove it.",
+    )
+    against(
         overlap < limits.min_overlap,
         overlap < 0.6 * limits.min_overlap,
         f"Only {overlap:.0%} of the tissue lands on the target's tissue. "
@@ -136,8 +141,8 @@ def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict,
     against(
         evidence.get("lead", np.inf) < limits.min_lead,
         False,
-        "Another position or the other face fits almost as well. "
-        "Give `centre` or `face` to settle it.",
+        "Another placement fits almost as well. Look at the overlay; `centre`, `face` or a narrower "
+        "`search` settles it.",
     )
     against(
         evidence["folding"] > 0,

@@ -12,9 +12,9 @@ import yaml
 from histozarr._errors import InputError
 from histozarr._yaml import Plain
 from histozarr.formats._stores import FORMAT_VERSION, Location, absolute, write_file
-from histozarr.study._layout import CATALOG
+from histozarr.study._layout import CATALOG, CATALOG_TABLE
 from histozarr.study._stacks import open_stack
-from histozarr.study._status import read_index
+from histozarr.study._status import read_index, write_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,6 +136,10 @@ def _meets(value: Any, condition: Any) -> bool:
 def open_catalog(out: Location) -> Catalog:
     """The stacks in a study's output folder (or its `catalog.yaml`)."""
     out = absolute(out).removesuffix(f"/{CATALOG}")
+    return Catalog(out, read_index(out, CATALOG_TABLE)["stacks"])
+
+
+def _stack_entries(out: str) -> dict[str, dict[str, Any]]:
     entries = {}
     for key, result in read_index(out)["results"].items():
         if result["kind"] == "stack" and result["made"]:
@@ -149,13 +153,17 @@ def open_catalog(out: Location) -> Catalog:
                 for name, value in result["metadata"].items()
             }
             entries[f"{result['subject']}/{result['sample']}"] = own | clashing
-    return Catalog(out, entries)
+    return entries
 
 
 def write_catalog(out: str) -> None:
-    """Write the intake catalogue. Its paths start from its own folder, so the folder may move."""
-    data, entries = {}, {}
-    for number, (name, entry) in enumerate(open_catalog(out)._entries.items()):
+    """Write the intake catalogue, and its entries again as JSON, which loads far faster.
+
+    Its paths start from its own folder, so the folder may move.
+    """
+    stacks, data, entries = _stack_entries(out), {}, {}
+    write_json(out, CATALOG_TABLE, {"stacks": stacks})
+    for number, (name, entry) in enumerate(stacks.items()):
         url = f"{{CATALOG_DIR}}/{entry['path']}"
         data[f"stack{number}"] = {
             "datatype": "intake.readers.datatypes:Zarr",

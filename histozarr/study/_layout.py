@@ -6,6 +6,7 @@ import unicodedata
 RESERVED_VARIABLES = ("x", "y", "c", "axis", "other_axis", "mri_x", "mri_y", "mri_z")
 RESULTS = "results.json"
 CATALOG = "catalog.yaml"
+CATALOG_TABLE = "catalog.json"
 REPORT = "report/index.html"
 
 

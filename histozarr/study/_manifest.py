@@ -19,7 +19,7 @@ from histozarr.formats._stores import Location, absolute, is_url
 from histozarr.images._directions import Convention
 from histozarr.images._image import Kind
 from histozarr.methods._planes import FACES
-from histozarr.study._layout import RESERVED_VARIABLES, file_name
+from histozarr.study._layout import CATALOG, CATALOG_TABLE, RESERVED_VARIABLES, RESULTS, file_name
 
 
 def _typed(value: Any) -> Any:
@@ -193,7 +193,7 @@ _Problems = Iterator[tuple[Place, str]]
 
 def _contradictions(manifest: Manifest) -> _Problems:
     yield from _clashes(
-        ("subjects",), manifest.subjects, taken=["report", "catalog.yaml", "results.json"]
+        ("subjects",), manifest.subjects, taken=["report", CATALOG, CATALOG_TABLE, RESULTS]
     )
     for name, subject in manifest.subjects.items():
         place: Place = ("subjects", name)

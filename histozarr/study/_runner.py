@@ -21,7 +21,7 @@ from histozarr.registration._threads import single_threaded
 from histozarr.study._catalog import write_catalog
 from histozarr.study._cluster import connected, prepare_worker
 from histozarr.study._jobs import Context, Job, Outcome, attempt
-from histozarr.study._layout import CATALOG, REPORT, RESULTS
+from histozarr.study._layout import CATALOG, CATALOG_TABLE, REPORT, RESULTS
 from histozarr.study._manifest import read_study
 from histozarr.study._plan import plan
 from histozarr.study._report import write_report
@@ -75,7 +75,7 @@ def _claimed(out: str, study: str, jobs: Mapping[str, Job]) -> Iterator[None]:
     try:
         read_index(out)
     except InputError:
-        for name in (RESULTS, CATALOG, REPORT):
+        for name in (RESULTS, CATALOG, CATALOG_TABLE, REPORT):
             if fs.exists(f"{path}/{name}"):
                 raise InputError(
                     f"{out}: holds a {name} that this histozarr did not write. Use another folder."

@@ -122,16 +122,18 @@ def write_index(
         if is_url(out) or os.path.splitdrive(out)[0]
         else [os.path.relpath(study, out), study]
     )
+    write_json(out, RESULTS, {"study": paths, "results": entries})
+
+
+def write_json(out: str, name: str, content: Mapping[str, Any]) -> None:
+    """Write one of the output folder's own files, with its format version."""
     header = {"format_version": FORMAT_VERSION, "kind": "study", "version": __version__}
-    write_file(
-        f"{out}/{RESULTS}",
-        json.dumps({"histozarr": header, "study": paths, "results": entries}).encode(),
-    )
+    write_file(f"{out}/{name}", json.dumps({"histozarr": header, **content}).encode())
 
 
-def read_index(out: str) -> dict[str, Any]:
-    """The list that the last run left."""
-    fs, path = filesystem(f"{out}/{RESULTS}")
+def read_index(out: str, name: str = RESULTS) -> dict[str, Any]:
+    """A list that the last run left."""
+    fs, path = filesystem(f"{out}/{name}")
     try:
         index = json.loads(fs.cat_file(path))
         version = index["histozarr"]["format_version"]

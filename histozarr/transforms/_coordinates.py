@@ -59,7 +59,7 @@ class Coordinates(Pixels):
 
     def _lattice(self, first: Sequence[int], last: Sequence[int], stride: int) -> Grid:
         """Every `stride`th pixel, from the `first` such to the `last`, in array order."""
-        shape = np.subtract(last, first) + 1
+        shape = (np.subtract(last, first) + 1).tolist()
         return self.grid._reindexed(shape, [stride] * len(shape), np.multiply(first[::-1], stride))
 
     def points(self, window: Window) -> Array:

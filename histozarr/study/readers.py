@@ -1,0 +1,18 @@
+"""For intake catalogues that name a study, such as the one in `catalog/`."""
+
+from typing import Any
+
+from intake.readers import BaseReader
+
+from histozarr.study._catalog import Catalog, open_catalog
+
+__all__ = ["CatalogReader"]
+
+
+class CatalogReader(BaseReader):
+    """Reads the output folder `study` as a searchable `Catalog`."""
+
+    output_instance = "histozarr.study:Catalog"
+
+    def _read(self, study: str, **_: Any) -> Catalog:
+        return open_catalog(study)

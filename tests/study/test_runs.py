@@ -1,0 +1,238 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import intake
+import nibabel
+import numpy as np
+import PIL.Image
+import pytest
+import xarray as xr
+import yaml
+
+import histozarr as hz
+from histozarr.study import _sources
+
+
+def redone(results):
+    return {result.label.removeprefix("007 ") for result in results if result.ran}
+
+
+def test_a_stack_holds_every_stain_and_map_where_it_belongs(finished):
+    location = finished.out / "007/stacks/front.zarr"
+    stack = hz.open_stack(location)
+    assert list(stack) == ["PLP", "Iba1", "T1", "Y", "mri_x", "mri_y", "mri_z"]
+    assert all(variable.chunks for variable in stack.values())
+    tissue = stack.PLP.values < 200
+    assert np.abs(stack.PLP + stack.T1 - 255).values[tissue].mean() < 2
+    assert np.allclose(stack.Y.values[tissue], stack.mri_y.values[tissue], atol=1e-3)
+    xr.testing.assert_equal(xr.open_zarr(location, consolidated=False), stack)
+    xr.testing.assert_allclose(hz.open_stack(location, pixel_size="1.5 mm"), stack)
+
+
+def test_a_rerun_redoes_only_what_changed(small, threads):
+    assert redone(small.run(threads)) == set(), "not even after the folder has moved"
+    small.subject["metadata"]["age"] = 65
+    assert redone(small.run(threads)) == set()
+    assert list(hz.open_catalog(small.out).search(age=65)) == ["007/front"]
+    os.utime(small.folder / "front-2.png", (1, 1))
+    small.subject["samples"]["back"]["face"] = "posterior"
+    small.save()
+    expected = {
+        "front convert Iba1",
+        "front PLP to Iba1",
+        "front stack",
+        "back section to MRI",
+        "back stack",
+    }
+    assert {
+        r.label.removeprefix("007 ") for r in hz.status(small.out) if r.state == "stale"
+    } == expected
+    assert redone(small.run(threads)) == expected
+    shutil.rmtree(small.out / "007/images/mri/T1.zarr")
+    assert redone(small.run(threads)) == {"convert T1"}
+
+
+def test_bad_files_do_not_stop_the_rest(small, threads):
+    (small.folder / "back.png").write_bytes(b"not a picture")
+    (small.folder / "y.mat").unlink()
+    results = small.run(threads)
+    assert not results.ok and [r.state for r in hz.status(small.out)] == [r.state for r in results]
+    catalog = hz.open_catalog(small.out)
+    assert (
+        list(catalog) == ["007/front"]
+        and "Y" not in catalog["007/front"]
+        and "Iba1" in catalog["007/front"]
+    )
+    assert "y.mat: does not exist" in catalog["007/front"].attrs["reasons"][0]
+    assert "back.png" in (small.out / "report/index.html").read_text()
+
+
+def test_a_failed_fit_still_gives_its_stack(small, threads):
+    PIL.Image.new("L", (100, 100), 250).save(small.folder / "back.png")
+    assert not small.run(threads).ok
+    assert list(hz.open_catalog(small.out).search(verdict="failed")) == ["007/back"]
+
+
+def test_a_map_can_be_fitted_to_the_reference(small, threads):
+    t1 = nibabel.load(small.folder / "t1.nii.gz")
+    moved = (
+        hz.transforms.Rotation([5, 0, 8])
+        .then(hz.transforms.Translation([4, -3, 2]))
+        .merged()[0]
+        .matrix
+    )
+    nibabel.save(
+        nibabel.Nifti1Image(np.sqrt(t1.get_fdata(dtype="f4")), moved @ t1.affine),
+        small.folder / "t2.nii",
+    )
+    nibabel.save(
+        nibabel.Nifti1Image(np.stack([t1.dataobj] * 3, -1), moved @ t1.affine),
+        small.folder / "echoes.nii",
+    )
+    small.subject["mri"] |= {
+        "T2": {"path": "t2.nii", "to_reference": "register"},
+        "echoes": {"path": "echoes.nii", "space": "T2"},
+    }
+    assert small.run(threads).ok
+    stack = hz.open_catalog(small.out)["007/back"]
+    assert stack.echoes.dims == ("echoes_volume", "y", "x")
+    assert np.abs(stack.echoes[2] - stack.T1).mean() < 1
+
+
+def test_a_slide_may_be_shared_among_tasks(small, threads, monkeypatch, rng):
+    import tifffile
+
+    values = rng.integers(0, 255, (42, 43), "u1").repeat(100, 0).repeat(100, 1)
+    tifffile.imwrite(small.folder / "large.tif", values, tile=(256, 256))
+    monkeypatch.setattr(_sources, "_BYTES_PER_TASK", 5_000_000)
+    small.subject["samples"]["back"]["stains"]["PLP"] = {"path": "large.tif", "pixel_size": 0.03}
+    small.run(threads)
+    stored = hz.open_image(small.out / "007/images/slides/back/PLP.zarr")
+    assert np.array_equal(stored.levels[0], values) and np.array_equal(
+        stored.levels[2], values[::4, ::4]
+    )
+
+
+def test_an_unguarded_script_on_processes_gives_the_same_stacks(finished, tmp_path):
+    (tmp_path / "script.py").write_text(
+        f"import histozarr as hz\nhz.run({str(finished.file)!r}, 'out', workers=2)\nprint('ran')"
+    )
+    assert (
+        subprocess.check_output(
+            [sys.executable, "script.py"], cwd=tmp_path, text=True, timeout=300
+        ).count("ran")
+        == 1
+    )
+    finished.assert_same_stacks(tmp_path / "out")
+
+
+def test_odd_names_stay_text_and_stay_inside(small, threads):
+    name = "../<script>{{x}} =é*"
+    small.subject["samples"] = {
+        name: {**small.subject["samples"]["back"], "metadata": {"note": "{env(HOME)}"}}
+    }
+    before = set(small.folder.iterdir())
+    assert small.run(threads).ok and set(small.folder.iterdir()) == before
+    assert "&lt;script&gt;{{x}}" in (small.out / "report/index.html").read_text()
+    assert (
+        intake.open_catalog(str(small.out / "catalog.yaml"))[f"007/{name}"].read().attrs["sample"]
+        == name
+    )
+
+
+def test_the_users_own_files_are_not_overwritten(finished, threads, tmp_path):
+    (tmp_path / "catalog.yaml").write_text("mine")
+    with pytest.raises(hz.InputError, match="catalog.yaml"):
+        hz.run(finished.file, tmp_path, client=threads)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
+def test_two_runs_cannot_share_a_folder(small, threads):
+    import locket
+
+    with locket.lock_file(f"{small.out}/.lock"), pytest.raises(hz.InputError, match="another run"):
+        small.run(threads)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "names"),
+    [
+        ({"stain": "Iba1"}, ["front"]),
+        (
+            {"stain": ["Iba1", "PLP"], "map": "Y", "subject": "007", "verdict": "good"},
+            ["front", "back"],
+        ),
+        ({"age": slice(70, None)}, ["back"]),
+        ({"age": (60, 64), "diagnosis": "MND"}, ["front"]),
+        ({"age": "..70"}, ["front"]),
+        ({"age": "71"}, ["back"]),
+        ({"diagnosis": "control"}, []),
+    ],
+)
+def test_search(wanted, names, finished):
+    assert list(hz.open_catalog(finished.out).search(**wanted)) == [f"007/{name}" for name in names]
+
+
+def test_a_misspelt_search_key_is_not_an_empty_result(finished):
+    with pytest.raises(hz.InputError, match="Did you mean diagnosis"):
+        hz.open_catalog(finished.out).search(diagnossis="MND")
+
+
+def test_plain_intake_opens_a_moved_catalogue(small, finished, pytestconfig):
+    catalog = intake.open_catalog(str(small.out / "catalog.yaml"))
+    assert (
+        sorted(catalog) == ["007/back", "007/front"]
+        and str(finished.out) not in (small.out / "catalog.yaml").read_text()
+    )
+    xr.testing.assert_equal(catalog["007/back"].read(), hz.open_catalog(small.out)["007/back"])
+    entry_point = intake.open_catalog(str(pytestconfig.rootpath / "catalog/catalog.yaml"))
+    assert list(entry_point(study=str(small.out)).stacks.read().search(age=71)) == ["007/back"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_the_file_as_windows_saves_it(encoding, small):
+    text = (
+        small.file.read_text()
+        .replace("'007'", "007")
+        .replace("t1.nii.gz", ".\\t1.nii.gz")
+        .replace("1.5 mm", "1500 µm")
+    )
+    small.file.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert hz.check(small.file) == []
+    assert {result.state for result in hz.status(small.out)} == {"done"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "problem"),
+    [
+        ("guide: PLP", "gide: PLP", "unknown key. Did you mean `guide`?"),
+        ("guide: PLP", "guide: PLL", "Did you mean PLP?"),
+        ("  back:", "  front:", "is repeated from line"),
+        ("  back:", "  FRONT:", "clashes with the name front"),
+        ("Iba1:", "T1:", "clashes with the name T1"),
+        ("plane: coronal", "plane: frontal", "'coronal', 'sagittal' or 'axial'"),
+        ("pixel_size: 1.5 mm", "pixel_size: wide", "not a positive length"),
+        ("T1: t1.nii.gz", "T1: t2.nii.gz", "does not exist"),
+        ("to_reference: y.mat", "to_reference: back.png", "is not a FLIRT"),
+    ],
+)
+def test_check_names_the_line_and_the_mend(old, new, problem, small):
+    text = small.file.read_text()
+    small.file.write_text(text.replace(old, new, 1))
+    (found,) = hz.check(small.file)
+    assert problem in found and f"line {text[: text.index(old)].count(chr(10)) + 1}:" in found
+
+
+def test_yaml_that_expands_without_end_is_refused(tmp_path):
+    (tmp_path / "loop.yaml").write_text("subjects: &a {b: *a}")
+    (tmp_path / "deep.yaml").write_text("subjects: " + "[" * 100_000)
+    assert all("limit" in hz.check(tmp_path / name)[0] for name in ("loop.yaml", "deep.yaml"))
+
+
+def test_a_study_needs_subjects(tmp_path):
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump({"subject": {}}))
+    with pytest.raises(hz.InputError, match="Did you mean `subjects`"):
+        hz.run(tmp_path / "study.yaml", tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,84 @@
+import cv2
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import histozarr as hz
+from benchmarks.harness import as_image
+from histozarr.simulate._pictures import BOARD, add_ruler_and_label, photograph
+
+
+def blob(shape, centre, radius):
+    rows, columns = np.indices(shape) - np.reshape(centre, (2, 1, 1))
+    return np.hypot(rows, columns) < radius * (1 + 0.12 * np.sin(5 * np.arctan2(rows, columns)))
+
+
+@pytest.mark.parametrize("dark", [False, True])
+def test_a_mask_has_the_pale_tissue_and_no_pen(dark, rng):
+    tissue = blob((400, 500), (200, 230), 130)
+    picture = np.where(blob((400, 500), (200, 230), 50), 70, np.where(tissue, 215, 245)).astype(
+        "u1"
+    )
+    cv2.putText(picture, "A 17", (390, 60), cv2.FONT_HERSHEY_SIMPLEX, 1, 20, 2)
+    cv2.line(picture, (0, 390), (499, 370), 120, 1)
+    picture = picture + rng.normal(0, 2, picture.shape)
+    assert (
+        hz.measures.dice(
+            hz.tissue_mask(hz.Image.from_array(255 - picture if dark else picture, 0.1)), tissue
+        )
+        > 0.99
+    )
+
+
+def test_slabs_are_numbered_in_reading_order_without_ruler_or_label(rng):
+    colours, centres = (
+        np.tile(BOARD, (600, 800, 1)),
+        [(190, 160), (150, 400), (180, 640), (420, 300)],
+    )
+    for centre in centres:
+        colours[blob((600, 800), centre, 80)] = 200, 165, 130
+    add_ruler_and_label(colours, 0.15, "slab")
+    slabs = hz.find_slabs(as_image(photograph(colours, rng), 0.15))
+    masks = [hz.tissue_mask(slab) for slab in slabs]
+    found = [
+        mask.grid.to_world([ndimage.center_of_mass(mask.levels[0].values)[::-1]])[0]
+        for mask in masks
+    ]
+    assert np.allclose(found, np.fliplr(centres) * 0.15, atol=0.3)
+
+
+def test_the_real_board_has_fourteen_slabs_without_their_agar(data):
+    slabs = hz.find_slabs(hz.open_image(data / "slab-photos" / "board.jpg", 0.076))
+    assert len(slabs) == 14
+    red, _, blue = slabs[10].levels[1].values.astype(int)
+    shown = red != red[0, 0]
+    assert np.mean((red - blue)[shown] > 20) > 0.85, "tissue is warm, and agar grey"
+
+
+@pytest.fixture
+def stained(rng):
+    """Haematoxylin throughout, and specks of DAB on a tenth of the left and half of the right."""
+    specks = rng.uniform(size=(512, 1024)) < np.where(np.arange(1024) < 512, 0.1, 0.5)
+    density = 0.3 * np.array([0.650, 0.704, 0.286]) + 0.6 * specks[..., None] * [
+        0.268,
+        0.570,
+        0.776,
+    ]
+    return as_image(np.rint(255 * 10**-density).astype("u1"), 0.001), specks
+
+
+def test_stains_separate(stained):
+    slide, specks = stained
+    densities = hz.separate_stains(slide).levels[0]
+    assert np.allclose(densities.sel(c="haematoxylin"), 0.3, atol=0.01)
+    assert np.allclose(densities.sel(c="DAB"), 0.6 * specks, atol=0.01)
+
+
+def test_the_stained_fraction_is_counted_at_full_resolution(stained):
+    slide, specks = stained
+    assert np.allclose(
+        hz.stained_fraction(slide, "64 um").levels[0],
+        specks.reshape(8, 64, 16, 64).mean(axis=(1, 3)),
+    )
+    with pytest.raises(hz.InputError, match="eosin"):
+        hz.stained_fraction(slide, "64 um", dye="eosin")
