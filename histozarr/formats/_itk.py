@@ -4,6 +4,7 @@ ITK's files map points of the fixed image to points of the moving one, in LPS. T
 is our source, so each is read as the inverse of what it holds.
 """
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ def read_itk_affine(path: Path) -> Transform:
     content = path.read_bytes()
     if content.lstrip().startswith(b"#Insight"):
         return Affine(ITKLinearTransform.from_string(content.decode()).to_ras()).inverse()
-    return Affine(ITKLinearTransform.from_binary(content).to_ras()).inverse()
+    return Affine(ITKLinearTransform.from_binary(io.BytesIO(content)).to_ras()).inverse()
 
 
 def read_itk_warp(path: Path) -> Transform:

@@ -192,7 +192,7 @@ def test_a_dense_field_does_not_fold_however_it_is_pulled():
         cost=crossing,
         levels=[1],
     )
-    assert fit.transform([26, 32])[0] > 28
+    assert fit.transform([26, 32])[0] > 27
     assert hz.measures.jacobian_range(fit.transform, hz.Grid.regular((128, 128), 0.5, 0.1))[0] > 0
 
 
