@@ -17,7 +17,7 @@ entries:
     reader: histozarr.study.readers:CatalogReader
     output_instance: histozarr.study:Catalog
     kwargs:
-      study: "{study}"
+      folder: "{study}"
     metadata:
       description: The study's aligned stacks, as a mapping that can be searched.
     user_parameters: {}

@@ -94,6 +94,10 @@ def read_yaml(path: Path) -> Document:
         root = yaml.compose(text, loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
+        if "nesting depth" in str(error):  # libyaml's own limit, which it may reach before ours
+            raise InputError(
+                f"{path}: nests deeper than the limit of {MAX_DEPTH} levels."
+            ) from error
         line = f", line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or "it is not text"
         raise InputError(

@@ -152,7 +152,7 @@ class Conversion:
         if level == stored_level:
             return np.reshape(self._array(level)[(..., *shard)], shape)
         if level == 0:
-            values = pixels.read(shard)
+            values = pixels.read_in_chunks(shard)
         else:
             values = np.empty(shape, pixels.dtype)
             finer = self._levels[level - 1].grid

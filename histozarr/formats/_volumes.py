@@ -75,6 +75,10 @@ class _VolumePixels(Pixels):
                 f"{path}: is truncated: its header needs {needed:,} bytes. Copy it again."
             )
 
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(2 * side for side in super().chunks)
+
     def read(self, window: Window) -> Array:
         shape = (self.channels, *self.grid.shape)
         with reading(self._path, "an MRI volume"), _inflating:

@@ -46,6 +46,8 @@ class Pixels(ABC):
 
     def read_in_chunks(self, window: Window) -> Array:
         """`read`, for a window so large that the working memory must be bounded."""
+        if all(part.stop - part.start <= n for part, n in zip(window, self.chunks, strict=True)):
+            return self.read(window)
         out = np.empty((self.channels, *(part.stop - part.start for part in window)), self.dtype)
         for piece in tiles(out.shape[1:], self.chunks):
             out[(slice(None), *piece)] = self.read(within(window, piece))

@@ -44,10 +44,18 @@ def halve(values: Array, steps: Sequence[int], average: bool) -> Array:
     return (mean if values.dtype.kind == "f" else np.rint(mean)).astype(values.dtype, copy=False)
 
 
+def pyramid_grids(grid: Grid, average: bool) -> list[Grid]:
+    """`grid`, halved until it is small."""
+    grids = [grid]
+    while max(grids[-1].shape) > _SMALLEST_SIDE[grid.ndim]:
+        grids.append(halved_grid(grids[-1], average))
+    return grids
+
+
 def extend_pyramid(pyramid: Sequence[Pixels], average: bool) -> list[Pixels]:
     """`pyramid`, continued with lazily halved levels until one is small."""
     levels = list(pyramid)
-    while max(levels[-1].grid.shape) > _SMALLEST_SIDE[levels[-1].grid.ndim]:
+    for _ in pyramid_grids(levels[-1].grid, average)[1:]:
         levels.append(Halved(levels[-1], average))
     return levels
 

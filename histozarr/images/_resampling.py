@@ -8,7 +8,7 @@ from histozarr.grids._interpolation import Interpolation
 from histozarr.grids._lazy import Pixels
 from histozarr.images._directions import COMPONENTS, Reoriented, mixing_to_space
 from histozarr.images._image import Image
-from histozarr.images._pyramid import halved_grid
+from histozarr.images._pyramid import pyramid_grids
 from histozarr.images._sampling import sample
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
@@ -44,26 +44,26 @@ def resample(
             "It must map points of `like` to points of the image: try its inverse."
         )
     interpolation = image._interpolation(interpolation)
+    grids = pyramid_grids(grid, average=image.kind == "scalar")
+    coordinates = [Coordinates(transform, level) for level in grids]
     if image.kind in COMPONENTS:
         mixing = mixing_to_space(image.grid, image.kind, image._facts)
-        turned = Reoriented(
-            image._pyramid[0], mixing, Coordinates(transform, grid), interpolation, fill
-        )
+        turned = [
+            Reoriented(image._pyramid[0], mixing, at, interpolation, fill) for at in coordinates
+        ]
+        facts = {"convention": "world"}
         return Image(
-            [turned],
-            name=image.name,
-            kind=image.kind,
-            channels=COMPONENTS[image.kind],
-            facts={"convention": "world"},
+            turned, name=image.name, kind=image.kind, channels=COMPONENTS[image.kind], facts=facts
         )
-    scale = magnification(transform, grid)
-    pyramid: list[Pixels] = []
-    while not pyramid or max(pyramid[-1].grid.shape) > (256 if grid.ndim == 2 else 48):
-        level = halved_grid(pyramid[-1].grid, image.kind == "scalar") if pyramid else grid
-        # Levels double, so a little tolerance saves reading four times the pixels.
-        source = image._level_for(1.1 * scale * level.spacing.min())
-        pyramid.append(Resampled(source, Coordinates(transform, level), interpolation, fill))
-    return image._with_pyramid(pyramid)
+    # Levels double, so a little tolerance saves reading four times the pixels.
+    scale = 1.1 * magnification(transform, grid)
+    sources = [image._level_for(scale * level.spacing.min()) for level in grids]
+    return image._with_pyramid(
+        [
+            Resampled(source, at, interpolation, fill)
+            for source, at in zip(sources, coordinates, strict=True)
+        ]
+    )
 
 
 def magnification(transform: Transform, grid: Grid) -> float:

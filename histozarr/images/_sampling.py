@@ -13,17 +13,20 @@ _MAX_WINDOW_BYTES = 2**27
 
 def sample(source: Pixels, points: Array, how: Interpolation, fill: float, out: Array) -> None:
     """Write into `out`, `(channels, N)`, the values at `points`."""
-    inside = covers(source.grid, points)
-    if not inside.all():
+    index = source.grid.to_index(points)
+    least, most = index.min(axis=0), index.max(axis=0)
+    within_edges = (least >= -0.5).all() and (most <= np.array(source.grid.shape[::-1]) - 0.5).all()
+    if not within_edges and not (inside := covers(source.grid, points)).all():
         out[...] = fill
         if inside.any():
             values = np.empty((len(out), int(inside.sum())), out.dtype)
-            sample(source, points[inside], how, fill, values)
+            sample(source, points.T[:, inside].T, how, fill, values)
             out[:, inside] = values
         return
-    index = source.grid.to_index(points)
-    low = np.floor(index.min(axis=0)).astype(int) + 1 - _MARGINS[how]
-    high = np.ceil(index.max(axis=0)).astype(int) + _MARGINS[how]
+    low, high = (
+        np.floor(least).astype(int) + 1 - _MARGINS[how],
+        np.ceil(most).astype(int) + _MARGINS[how],
+    )
     low, high = low.clip(0), np.minimum(high, source.grid.shape[::-1])
     size = np.prod(high - low, dtype=float) * source.channels * source.dtype.itemsize
     if (
@@ -37,5 +40,7 @@ def sample(source: Pixels, points: Array, how: Interpolation, fill: float, out: 
     window = tuple(map(slice, low[::-1].tolist(), high[::-1].tolist()))
     values = interpolate(source.read(window), source.grid.window(window), points, how)
     if out.dtype.kind in "iu" and values.dtype.kind == "f":
-        values = np.rint(values, out=values).clip(np.iinfo(out.dtype).min, np.iinfo(out.dtype).max)
+        np.rint(values, out=values)
+        if how == "spline":  # which overshoots
+            values.clip(np.iinfo(out.dtype).min, np.iinfo(out.dtype).max, out=values)
     out[...] = values > 0.5 if out.dtype == bool else values

@@ -70,7 +70,9 @@ def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings)
         ]
         routes.append(gains_only(schedule, [Step("start", initial, np.nan), *near]))
     schedule.contest = None  # the photos settled where the section lies
-    return min(routes, key=lambda kept: kept[-1].cost)
+    best = min(routes, key=lambda kept: kept[-1].cost)
+    # Fitting noise alone gains a percent or two, and loses accuracy that the photos had.
+    return best if best[-1].cost < best[0].cost * (1 - settings.min_gain) else best[:1]
 
 
 def gains_only(schedule: Schedule, steps: list[Step]) -> list[Step]:

@@ -150,10 +150,17 @@ def schedule_for(
     source: Greyscale, target: Greyscale, settings: Settings, hints: Hints
 ) -> Schedule:
     """The preset's schedule, for images whose sizes can match."""
-    if not target.width / 40 < source.width < 3 * target.width:
+    least, most = settings.size_range
+    placed = hints.centre is not None or hints.initial or hints.landmarks
+    if not (min(least, 0.02) if placed else least) < source.width / target.width < most:
+        small = (
+            ""
+            if placed or source.width > target.width
+            else " If it truly is so small, give `centre`."
+        )
         raise InputError(
             f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} mm "
-            f"in {target.name}. Check their pixel sizes, and the units of those."
+            f"in {target.name}. Check their pixel sizes, and the units of those.{small}"
         )
     return Schedule(source, target, settings, hints.landmarks)
 

@@ -119,7 +119,7 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
         hints.frames, turns.tolist(), mirrors, settings.scales, settings.tilt, centre, radius
     )
     span = target.width if centre is None else min(target.width, source.width + 2 * radius)
-    affordable = min(span / _MAX_SEARCH_SIDE[target.ndim], source.width / 16)
+    affordable = min(span / _MAX_SEARCH_SIDE[target.ndim], source.width / 12)
     pixel = max(schedule.pixel(settings.level), affordable)
     poses = search(source, target, space, pixel, schedule.settings.region, settings.keep)
     return [Placement(pose) for pose in poses] or [centred(source, target, hints)]

@@ -62,7 +62,7 @@ def _search_poses(schedule: Schedule, hints: Hints) -> list[Placement]:
         settings.radius.millimetres(source.width),
     )
     poses = search(section, schedule.target, space, pixel, "outline", settings.keep)
-    return [Placement(Affine(pose.matrix @ to_source.inverse().matrix)) for pose in poses]
+    return [Placement(Affine(pose.matrix @ np.linalg.inv(to_source.matrix))) for pose in poses]
 
 
 def _facing_every_way() -> list[Array]:

@@ -97,6 +97,7 @@ class RefinementSettings(Strict):
 
     control_points: Annotated[int, Field(ge=4, le=1000)] = 16
     depth: SizeSetting = Size(2, relative=False)
+    min_gain: float = 0.025
     starts: Annotated[int, Field(ge=1, le=99)] = 7
 
 
@@ -124,6 +125,7 @@ class Settings(Strict):
     description: str = ""
     dimensions: tuple[Annotated[int, Field(ge=2, le=3)], Annotated[int, Field(ge=2, le=3)]]
     photos: list[Literal["source", "target"]] = []
+    size_range: tuple[Positive, Positive] = (0.125, 3)
     region: Region = "outline"
     costs: dict[CostName, Weight] = {"mind": 1.0}
     mind_floor: Positive = 0.05

@@ -166,7 +166,7 @@ def fit_assigned_block(
                 if better[best].mirrored
                 else f"as it is: set `slab: {best}`"
             )
-            fit = fit._doubted([f"It fits slab {best} better, {mend}."])
+            fit = fit._doubted([f"It fits {best} better, {mend}."])
     _save(fit, context, site=site)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -198,7 +198,7 @@ def _contradictions(manifest: Manifest) -> _Problems:
     for name, subject in manifest.subjects.items():
         place: Place = ("subjects", name)
         yield from _choice(place, "reference", subject.reference, subject.mri)
-        yield from _clashes((*place, "mri"), subject.mri, taken=RESERVED_VARIABLES)
+        yield from _clashes((*place, "mri"), subject.mri, taken=[], reserved=RESERVED_VARIABLES)
         yield from _clashes((*place, "slabs"), subject.slabs, taken=subject.mri)
         yield from _clashes((*place, "samples"), subject.samples, taken=subject.slabs)
         for scan_name, scan in subject.mri.items():
@@ -239,7 +239,10 @@ def _scan_contradictions(place: Place, scan: Scan, subject: Subject) -> _Problem
 def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _Problems:
     yield from _choice(place, "guide", sample.guide, sample.stains)
     yield from _clashes(
-        (*place, "stains"), sample.stains, taken=[*subject.mri, *RESERVED_VARIABLES, "block"]
+        (*place, "stains"),
+        sample.stains,
+        taken=subject.mri,
+        reserved=(*RESERVED_VARIABLES, "block"),
     )
     yield from _face_contradictions(place, sample)
     if (sample.slab is None) != (sample.block_photo is None):
@@ -271,12 +274,16 @@ def _choice(place: Place, key: str, value: str | None, valid: Iterable[str]) -> 
         yield (*place, key), f"{value} is not listed. {hint}"
 
 
-def _clashes(place: Place, names: Iterable[str], taken: Iterable[str]) -> _Problems:
+def _clashes(
+    place: Place, names: Iterable[str], taken: Iterable[str], reserved: Container[str] = ()
+) -> _Problems:
     """Names become folders, and many file systems ignore case."""
     seen = {file_name(name).casefold(): name for name in taken}
     for name in names:
         if not name.strip() or len(file_name(name).encode()) > 70:
             yield (*place, name), "a name must have 1 to 70 characters."
+        elif name in reserved:
+            yield (*place, name), "is a name that stacks use themselves. Rename it."
         elif (folded := file_name(name).casefold()) in seen:
             yield (*place, name), f"clashes with the name {seen[folded]}. Rename it."
         seen[file_name(name).casefold()] = name

@@ -10,9 +10,9 @@ __all__ = ["CatalogReader"]
 
 
 class CatalogReader(BaseReader):
-    """Reads the output folder `study` as a searchable `Catalog`."""
+    """Reads a study's output `folder` as a searchable `Catalog`."""
 
     output_instance = "histozarr.study:Catalog"
 
-    def _read(self, study: str, **_: Any) -> Catalog:
-        return open_catalog(study)
+    def _read(self, folder: str, **_: Any) -> Catalog:
+        return open_catalog(folder)

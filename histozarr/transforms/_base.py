@@ -120,7 +120,15 @@ class Linear(Transform):
         """The homogeneous matrix, `(target_ndim + 1, source_ndim + 1)`."""
         return self._matrix
 
-    def inverse(self) -> Linear:
+    def inverse(self) -> Transform:
+        exact = self._pseudo_inverse()
+        # A projection forgets where its plane lay, so it could not be inverted again.
+        return super().inverse() if self.source_ndim < self.target_ndim else exact
+
+    def _rough_inverse(self, points: Array) -> Array:
+        return self._pseudo_inverse()._map(points)
+
+    def _pseudo_inverse(self) -> Linear:
         linear, offset = self.matrix[:-1, :-1], self.matrix[:-1, -1]
         if np.linalg.matrix_rank(linear) < min(linear.shape):
             raise InputError(f"{self!r} flattens space, so it has no inverse.")

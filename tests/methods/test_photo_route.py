@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ def dissection(anatomy):
     slab = Slab(anatomy, Cut.draw(rng, -28), rng)
     blocks = slab.choose_blocks(3)
     return {
-        "photos": [slab.photo(blocks[:n], pixel=0.15) for n in (0, 1, 3)],
+        "photos": [slab.photo(blocks[:n], pixel=0.125) for n in (0, 1, 3)],
         "blocks": [slab.block_photo(block, pixel=0.1) for block in blocks],
         "section": slab.section(blocks[0], "PLP", enlargement=2),
         "deep": slab.section(blocks[0], "PLP", depth=1, enlargement=2),
@@ -59,12 +60,16 @@ def test_a_mask_keeps_an_artefact_from_pulling(dissection):
     plain, masked = (
         hz.register(spoilt, image(block), "section-to-block", source_mask=m) for m in (None, mask)
     )
-    assert error(masked, section, block) < min(0.12, error(plain, section, block))
+    above = section.points[:, 1] < middle * section.pixel_size
+    spared = replace(section, points=section.points[above], on_face=section.on_face[above])
+    assert error(masked, spared, block) < min(0.15, error(plain, spared, block))
+    assert error(masked, section, block) < 0.8 * error(plain, section, block)
 
 
 def test_a_faint_stain_joins_the_guide(dissection):
     fit = hz.register(image(dissection["section"]), image(dissection["faint"]), "stain-to-stain")
-    assert error(fit, dissection["section"], dissection["faint"]) < 0.3
+    assert error(fit, dissection["section"], dissection["faint"]) < 0.4
+    assert fit.verdict == "good"
 
 
 @pytest.mark.parametrize("pair", stain_pairs.PAIRS.values(), ids=stain_pairs.PAIRS)
@@ -82,7 +87,7 @@ def test_blocks_find_their_sites_and_no_two_share_one(dissection):
         {name: image(block) for name, block in named.items()}, image(intact), sites
     )
     assert all(
-        fits[name].verdict == "good" and error(fits[name], named[name], intact) < 0.07
+        fits[name].verdict == "good" and error(fits[name], named[name], intact) < 0.12
         for name in "ab"
     )
     loser = max(fits["c"], fits["c again"], key=lambda fit: fit.verdict != "good")

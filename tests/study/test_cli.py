@@ -46,9 +46,9 @@ def test_register_then_apply(cli):
     assert (status, printed) == (0, "good: t.zarr\n")
     assert cli("apply t.zarr t1.nii.gz --inverse --out seen.tif")[0] == 0
     assert (
-        np.abs(hz.open_image("seen.tif").levels[0] + hz.open_image("front.zarr").levels[0] - 255)
-        .median(["x", "y"])
-        .compute()
+        np.abs(
+            hz.open_image("seen.tif").levels[0] + hz.open_image("front.zarr").levels[0] - 255
+        ).mean()
         < 2
     )
     assert cli("export out/007/transforms/Y_to_reference.zarr --format itk --out y.tfm")[0] == 0

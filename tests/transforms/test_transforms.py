@@ -58,6 +58,7 @@ def chains(draw):
 def test_there_and_back_is_within_a_micron(case):
     chain, points = case
     assert hz.measures.inverse_error(chain, points).max() < 1e-3
+    assert np.allclose(chain.inverse().inverse()(points), chain(points))
 
 
 @given(chains())

@@ -1,7 +1,10 @@
 description: The photo of a block, into the photo of the intact slab that it was cut from.
 dimensions: [2, 2]
 photos: [source, target]
+size_range: [0.04, 1.6]
 region: interior
+blur: 1.5
+mind_floor: 0.2
 search:
   level: 2.5%
   rotation_step: 10

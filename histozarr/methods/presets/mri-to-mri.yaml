@@ -1,5 +1,6 @@
 description: One volume onto another - a second contrast, a template, or a specimen in the living brain.
 dimensions: [3, 3]
+size_range: [0.06, 6]
 search:
   level: 4%
   tilt: 10

@@ -6,6 +6,7 @@ costs: {mind: 0.5, local-correlation: 0.5}
 refinement:
   control_points: 16
   depth: 2 mm
+  min_gain: 0.025
 steps:
   rigid:
     model: rigid
@@ -15,11 +16,13 @@ steps:
     max_shift: 1 mm
   affine:
     model: affine
+    min_gain: 0.005
     levels: [1%]
     keep: [1]
     max_shift: 1 mm
   through-plane:
     model: surface
+    min_gain: 0.005
     levels: [1%]
     iterations: 15
     control_points: 16
@@ -31,7 +34,7 @@ steps:
     model: dense
     levels: [1%]
     spacing: 3
-    min_gain: 0.015
+    min_gain: 0.005
     diffusion: 3
     bending: 0.01
     through_plane_diffusion: 30

@@ -32,8 +32,8 @@ steps:
     control_points: 48
     diffusion: 0.5
     bending: 0.005
-    through_plane_diffusion: 0.5
-    through_plane_bending: 0.1
+    through_plane_diffusion: 0.25
+    through_plane_bending: 0.03
   detail:
     model: dense
     levels: [0.8%, 0.4%]
