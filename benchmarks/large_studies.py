@@ -23,7 +23,7 @@ STAINS = ("PLP", "Iba1", "CD68", "SMI-312", "pTDP-43")
 
 
 def write_listing(path, subjects, samples):
-    """A study with 15 slabs a subject and these samples in five stains. Its files need not exist."""
+    """15 slabs a subject, and these samples in five stains. Its files need not exist."""
     entries = {
         f"sub-{s}": {
             "metadata": {"diagnosis": "control" if s % 4 == 0 else "MND", "age": 50 + s % 40},

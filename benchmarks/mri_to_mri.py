@@ -78,7 +78,8 @@ def main():
             errors.append(error(fit, image, truth))
         report(f"{label}: the worst of 3 mean errors", max(errors), "mm", at_most=limit)
         print(
-            f"    the last: {fit.verdict}, {', '.join(step.name for step in fit.steps)}, {usage.seconds:.0f} s"
+            f"    the last: {fit.verdict}, {', '.join(step.name for step in fit.steps)}, "
+            f"{usage.seconds:.0f} s"
         )
 
 

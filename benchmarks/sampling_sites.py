@@ -19,7 +19,7 @@ from histozarr.simulate._pictures import photograph
 
 
 def simulated(rng):
-    """The slab's photos; and for each block its photo, its points, and where they lie in the first."""
+    """The slab's photos; and each block's photo, its points, and those in the intact photo."""
     slab = Slab(Anatomy(31), Cut.draw(rng, -25), rng)
     blocks = slab.choose_blocks(8, sides=(20, 26))
     photos, cases = [slab.photo(blocks[:n]) for n in (0, 2, 4, 6, 8)], []

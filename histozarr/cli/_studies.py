@@ -169,7 +169,6 @@ def _conclude(results: hz.study.Results, footer: str = "", everything: bool = Fa
             for reason in result.reasons:
                 print(f"         {reason}")
     counts = Counter(result.state for result in results)
-    print(
-        f"{len(results)} jobs: {', '.join(f'{count} {state}' for state, count in counts.items())}. {footer}".strip()
-    )
+    tally = ", ".join(f"{count} {state}" for state, count in counts.items())
+    print(f"{len(results)} jobs: {tally}. {footer}".strip())
     raise Exit(0 if results.ok else 1)

@@ -146,7 +146,7 @@ class Conversion:
         return self._arrays[level]
 
     def _build(self, level: int, shard: Window, stored_level: int | None) -> Array:
-        """Write one shard, and first those beneath it that are not stored yet. Returns its values."""
+        """Write one shard, after the unwritten ones beneath it. Returns its values."""
         pixels = self._levels[level]
         shape = (pixels.channels, *(part.stop - part.start for part in shard))
         if level == stored_level:

@@ -47,7 +47,8 @@ def read_fnirt(path: Path, source: Grid, target: Grid) -> Transform:
     field = fnirt.readFnirt(str(path), _header(source), _header(target), intent=intent)
     if intent == constants.FSL_FNIRT_DISPLACEMENT_FIELD and field.shape != (*target.shape[::-1], 3):
         raise InputError(
-            f"{path}: has shape {field.shape}, but a FNIRT warp has its target's, {target.shape[::-1]}. "
+            f"{path}: has shape {field.shape}, but a FNIRT warp has its target's, "
+            f"{target.shape[::-1]}. "
             "Check which image is the source (--in) and which the target (--ref)."
         )
     field = fnirt.fromFnirt(field, "world", "world")

@@ -12,7 +12,7 @@ MESH_SUFFIXES = (".ply", ".gii")
 
 
 def triangulate(present: Array) -> Array:
-    """Two triangles for each cell whose corners are all `present`, as indices among those points."""
+    """Two triangles for each cell whose corners are all `present`, as indices among those."""
     numbers = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
     a, b, c, d = numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, 1:], numbers[1:, :-1]
     triangles = np.concatenate(

@@ -49,7 +49,8 @@ def open_image(
     if convention is not None:
         if kind not in COMPONENTS or convention not in get_args(Convention):
             raise InputError(
-                f"{image.name}: `convention` is for vectors and tensors, and one of {', '.join(get_args(Convention))}."
+                f"{image.name}: `convention` is for vectors and tensors, and one of "
+                f"{', '.join(get_args(Convention))}."
             )
         facts["convention"] = convention
     return Image(

@@ -102,7 +102,8 @@ def _table(
             or not all(_is_number(row[c]) for c in columns)
         ):
             raise InputError(
-                f"{path}, line {line}: needs a number under each of {', '.join(axes)}, and no cell without a heading."
+                f"{path}, line {line}: needs a number under each of {', '.join(axes)}, and no "
+                "cell without a heading."
             )
     points = np.array(
         [[float(row[c].replace(",", ".")) for c in columns] for _, row in rows]

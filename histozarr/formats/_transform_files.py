@@ -84,7 +84,8 @@ def export_transform(
         raise InputError(f"format: {format!r} is not one of {', '.join(get_args(ForeignFormat))}.")
     if (transform.source_ndim, transform.target_ndim) != (3, 3):
         raise InputError(
-            f"{format} holds maps between volumes, and {transform!r} is not one. Use `apply`, or export the stack."
+            f"{format} holds maps between volumes, and {transform!r} is not one. "
+            "Use `apply`, or export the stack."
         )
     as_field = path.name.lower().endswith(_NIFTI)
     if format != "itk" and as_field != (format == "fnirt"):
@@ -99,7 +100,8 @@ def export_transform(
             _itk.write_itk_warp(file, transform, _grids(path, target, target)[1])
         elif others or not isinstance(first, Linear):
             raise InputError(
-                f"{path}: {transform!r} is not linear. Write a warp: `fnirt` or `itk`, to a .nii.gz file."
+                f"{path}: {transform!r} is not linear. "
+                "Write a warp: `fnirt` or `itk`, to a .nii.gz file."
             )
         elif format == "flirt":
             _fsl.write_flirt(file, first.matrix, *_grids(path, source, target))

@@ -36,7 +36,8 @@ def save_image(image: Image, destination: Location) -> None:
     endings = (".nii", ".nii.gz") if image.ndim == 3 else (".tif", ".tiff", ".png", ".jpg", ".jpeg")
     if not name.endswith(endings):
         raise InputError(
-            f"{path}: a {image.ndim}D image is written as .zarr, {', '.join(endings)}. Change the name."
+            f"{path}: a {image.ndim}D image is written as .zarr, {', '.join(endings)}. "
+            "Change the name."
         )
     if name.endswith((".tif", ".tiff")):
         write_ome_tiff({image.name: image}, path)

@@ -149,7 +149,8 @@ class Grid:
             if np.ptp(factors) / factors.min() <= 0.02 + 1 / min(shape):
                 return Grid(shape, self.rescaled(factors[::-1]).affine)
         raise InputError(
-            f"{name}: its shape {tuple(shape)} is not in the proportions {self.shape}. Draw it on the whole image, at any size."
+            f"{name}: its shape {tuple(shape)} is not in the proportions {self.shape}. "
+            "Draw it on the whole image, at any size."
         )
 
     def _reindexed(self, shape: Sequence[int], steps: ArrayLike, starts: ArrayLike) -> Grid:

@@ -52,7 +52,8 @@ def check_channels(name: str, kind: str, count: int) -> None:
     """Refuse a vector or tensor map without the right number of volumes."""
     if kind in COMPONENTS and count != len(COMPONENTS[kind]):
         raise InputError(
-            f"{name}: a {kind} map has {len(COMPONENTS[kind])} volumes, and this has {count}. Check `kind`."
+            f"{name}: a {kind} map has {len(COMPONENTS[kind])} volumes, and this has {count}. "
+            "Check `kind`."
         )
 
 

@@ -33,7 +33,8 @@ class ScatteredImage:
             or len(self.values) != len(self.points)
         ):
             raise InputError(
-                f"Scattered values of shape {self.values.shape} need (N, 2) or (N, 3) points, not {self.points.shape}."
+                f"Scattered values of shape {self.values.shape} need (N, 2) or (N, 3) points, not "
+                f"{self.points.shape}."
             )
         self.ndim = self.points.shape[1]
 

@@ -34,7 +34,8 @@ def splat(
     grid = like.grid if isinstance(like, Image) else like
     if (image.ndim, transform.source_ndim, transform.target_ndim, grid.ndim) != (2, 2, 3, 3):
         raise InputError(
-            f"splat takes a 2D image, a 2D → 3D transform and a volume, not {image!r}, {transform!r} and {grid!r}."
+            f"splat takes a 2D image, a 2D → 3D transform and a volume, not {image!r}, "
+            f"{transform!r} and {grid!r}."
         )
     if image.kind not in ("scalar", "labels"):
         raise InputError(f"{image.name}: a {image.kind} map cannot be averaged into voxels.")

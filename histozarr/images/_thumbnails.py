@@ -8,7 +8,7 @@ from histozarr.grids._lazy import Pixels
 
 
 def eight_bit_colours(values: Array) -> Array:
-    """`(channels, y, x)` values as `(y, x, 3)`: three channels as RGB, or else the first as grey."""
+    """`(channels, y, x)` values as `(y, x, 3)`: three channels as RGB, or the first as grey."""
     values = values[: 3 if len(values) == 3 else 1]
     if values.dtype != np.uint8 or len(values) == 1:
         values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)

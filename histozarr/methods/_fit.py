@@ -91,10 +91,12 @@ class Fit:
 
     def _repr_html_(self) -> str:
         reasons = "".join(f"<li>{html.escape(reason)}</li>" for reason in self.reasons)
+        picture = base64.b64encode(self._repr_png_()).decode()
         evidence = ", ".join(f"{name} {value:.2f}" for name, value in self.evidence.items())
         return (
-            f"<p><b>{self.verdict}</b>: {self.preset}{', mirrored' if self.mirrored else ''} ({evidence})</p><ul>{reasons}</ul>"
-            f'<img alt="source, target and edges" src="data:image/png;base64,{base64.b64encode(self._repr_png_()).decode()}">'
+            f"<p><b>{self.verdict}</b>: {self.preset}{', mirrored' if self.mirrored else ''} "
+            f"({evidence})</p><ul>{reasons}</ul>"
+            f'<img alt="source, target and edges" src="data:image/png;base64,{picture}">'
         )
 
     def __getstate__(self) -> dict[str, Any]:

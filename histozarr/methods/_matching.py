@@ -179,7 +179,8 @@ def _assignment(
         ]
     if has_sites and not option.site and not any(doubts):
         doubts.append(
-            "It lies where no photo shows a hole. Check its `slab`, or add the photo taken after it was cut."
+            "It lies where no photo shows a hole. "
+            "Check its `slab`, or add the photo taken after it was cut."
         )
     centre = blocks[name].centre[None]
     rivals = [

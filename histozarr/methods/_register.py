@@ -70,8 +70,10 @@ def register(
     source, target = open_image(source), open_image(target)
     if (source.ndim, target.ndim) != settings.dimensions:
         raise InputError(
-            f"{preset} takes a {settings.dimensions[0]}D source and a {settings.dimensions[1]}D target, but "
-            f"{source.name} is {source.ndim}D and {target.name} is {target.ndim}D. Check their order."
+            f"{preset} takes a {settings.dimensions[0]}D source and a {settings.dimensions[1]}D "
+            "target, but "
+            f"{source.name} is {source.ndim}D and {target.name} is {target.ndim}D. "
+            "Check their order."
         )
     if landmarks is not None and len(landmarks) != 2:
         raise InputError("landmarks: must be a pair, (source_points, target_points).")
@@ -159,7 +161,8 @@ def schedule_for(
             else " If it truly is so small, give `centre`."
         )
         raise InputError(
-            f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} mm "
+            f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} "
+            "mm "
             f"in {target.name}. Check their pixel sizes, and the units of those.{small}"
         )
     return Schedule(source, target, settings, hints.landmarks)

@@ -71,7 +71,8 @@ def sites_between(
         fit = fit_pair(photos[number], largest, "slab-to-slab", settings, Hints())
         if fit.verdict == "failed":
             reasons.append(
-                f"{photos[number].name} does not match {largest.name}. List photos of one face only."
+                f"{photos[number].name} does not match {largest.name}. "
+                "List photos of one face only."
             )
         else:
             back = DisplacementField.sample(fit.transform.inverse(), grid.rescaled(6))

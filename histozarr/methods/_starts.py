@@ -51,7 +51,8 @@ class Hints:
                 or not np.isfinite(centre).all()
             ):
                 raise InputError(
-                    f"centre: must be {target_ndim} numbers, in the target's mm, not {self.centre!r}."
+                    f"centre: must be {target_ndim} numbers, in the target's mm, not "
+                    f"{self.centre!r}."
                 )
         if self.hemispheres and self.hemispheres.ndim != 3:
             raise InputError(
@@ -107,7 +108,8 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
     ):
         raise InputError(
             f"centre: {centre.tolist()} lies outside the tissue of {target.name}, which spans "
-            f"{target.low.round(1).tolist()} to {target.high.round(1).tolist()}. Give it in world mm, not voxels."
+            f"{target.low.round(1).tolist()} to {target.high.round(1).tolist()}. "
+            "Give it in world mm, not voxels."
         )
     if not settings.enabled:
         return [centred(source, target, hints, mirror) for mirror in mirrors]

@@ -79,7 +79,7 @@ class Match:
         return float(np.vdot(self._source, self._target) / (np.sqrt(energies) + 1e-20))
 
     def agreement(self, neighbourhood: float) -> float:
-        """The share of the source's detail whose neighbourhood matches clearly better than when shifted about."""
+        """The share of the source's detail that matches clearly better than when shifted."""
         size, axes = max(round(neighbourhood / self._pixel), 5), tuple(range(1, self._source.ndim))
 
         def local(first: Array, second: Array) -> Array:
@@ -141,7 +141,8 @@ def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict,
     against(
         evidence.get("lead", np.inf) < limits.min_lead,
         False,
-        "Another placement fits almost as well. Look at the overlay; `centre`, `face` or a narrower "
+        "Another placement fits almost as well. Look at the overlay; "
+        "`centre`, `face` or a narrower "
         "`search` settles it.",
     )
     against(

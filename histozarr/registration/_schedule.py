@@ -80,7 +80,7 @@ class Schedule:
         self.contest: Contest | None = None
 
     def pixel(self, level: Size) -> float:
-        """A level's pixel size: no finer than the images warrant, nor so coarse that nothing shows."""
+        """A level's pixel size: no finer than the images warrant, nor too coarse to show them."""
         native = float(self.source.grid.spacing.min())
         finest = max(native, self.settings.finest * float(self.target.grid.spacing.min()))
         pixel = max(level.millimetres(self.width), finest)

@@ -119,7 +119,7 @@ class Slab:
     def section(
         self, block: Block | None, stain: str, depth: float = 0.0, enlargement: int = 4
     ) -> Picture:
-        """A shrunken, warped and torn section, mounted any way up; of the whole face without a block."""
+        """A shrunken, warped and torn section, any way up, of a block or of the whole face."""
         rng = self._rng
         swelling = np.diag(1 / rng.uniform(0.82, 0.92, 2))
         linear = (

@@ -115,7 +115,8 @@ def write_jpeg(path: Path, picture: Array) -> None:
 def aperio_description(shape: tuple[int, ...], pixel: float) -> str:
     """The text by which readers know an SVS file and its pixel size."""
     size = f"{shape[1]}x{shape[0]}"
-    return f"Aperio Image Library v12.0.0\n{size} [0,0 {size}] (256x256) JPEG/RGB Q=80|AppMag = 1|MPP = {1000 * pixel:g}"
+    layout = f"{size} [0,0 {size}] (256x256) JPEG/RGB Q=80"
+    return f"Aperio Image Library v12.0.0\n{layout}|AppMag = 1|MPP = {1000 * pixel:g}"
 
 
 def write_svs(path: Path, picture: Array, pixel: float) -> None:

@@ -45,7 +45,7 @@ class Truth:
 def write_subject(
     folder: Path, name: str, protocol: Protocol
 ) -> tuple[dict[str, Any], dict[str, Truth]]:
-    """Write a subject's files under `folder/name`. Returns its study entry, and each sample's truth."""
+    """Write a subject's files in `folder/name`. Returns its entry, and each sample's truth."""
     rng = np.random.default_rng([protocol.seed, 1])
     anatomy = Anatomy(protocol.seed, demyelination=0.0 if protocol.diagnosis == "control" else 0.6)
 

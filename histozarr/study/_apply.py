@@ -118,7 +118,8 @@ class _Way:
         grid = self.end if end else self.start
         if grid is None:
             raise InputError(
-                f"This needs the grid of the transform's {self._names[end]}. Give that image as `{self._names[end]}`."
+                f"This needs the grid of the transform's {self._names[end]}. "
+                f"Give that image as `{self._names[end]}`."
             )
         return grid
 

@@ -80,7 +80,8 @@ class Catalog(Mapping[str, "xr.Dataset"]):
         )
 
     def __repr__(self) -> str:
-        return f"<Catalog of {len(self)} stacks: {', '.join(list(self)[:6])}{', …' if len(self) > 6 else ''}>"
+        names = ", ".join(list(self)[:6]) + (", …" if len(self) > 6 else "")
+        return f"<Catalog of {len(self)} stacks: {names}>"
 
     def _repr_html_(self) -> str:
         return self.to_dataframe().drop(columns="path", errors="ignore").to_html(max_rows=40)

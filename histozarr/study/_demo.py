@@ -29,7 +29,7 @@ Truths = dict[tuple[str, str], Truth]
 def simulate_study(
     folder: Path, protocols: Mapping[str, Protocol], client: Client | None = None
 ) -> tuple[Path, Truths]:
-    """Write the subjects' files and their study file. The truth stays in memory, out of any fit's reach."""
+    """Write the subjects' files and their study file. The truth stays in memory only."""
     study = folder / "study.yaml"
     ours = study.is_file() and study.read_text(errors="replace").startswith(_MARK)
     if folder.exists() and not ours and (not folder.is_dir() or any(folder.iterdir())):

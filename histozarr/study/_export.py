@@ -58,7 +58,8 @@ def export(
         implied == "nifti" and path.suffix and not name.endswith((".nii", ".nii.gz")) and not format
     ):
         raise InputError(
-            f"{path}: name a folder or a .nii.gz for nifti, a .ome.tif for ome-tiff, or a .ply or .gii for mesh."
+            f"{path}: name a folder or a .nii.gz for nifti, a .ome.tif for ome-tiff, or a .ply or "
+            ".gii for mesh."
         )
     names = list(variables or recipe.layers)
     if implied == "nifti":
@@ -87,7 +88,8 @@ def _to_nifti(
         )
     if grid.size > _MAX_VOXELS:
         raise InputError(
-            f"At that pixel_size the volume would have {grid.size:,} voxels; the limit is {_MAX_VOXELS:,}. Use a larger one."
+            f"At that pixel_size the volume would have {grid.size:,} voxels; "
+            f"the limit is {_MAX_VOXELS:,}. Use a larger one."
         )
     fine = recipe.grid(float(max(grid.spacing.min() / 8, recipe.guide.grid.spacing.min())))
     stem, is_file, ending = path.name.rpartition(".nii")

@@ -149,7 +149,8 @@ def fit_assigned_block(
     if fit.mirrored and fit.verdict == "good" and settings.search.mirror == "both":
         fit = fit._doubted(
             [
-                "It matches its slab only as a mirror image. Check that both photos show the same face."
+                "It matches its slab only as a mirror image. "
+                "Check that both photos show the same face."
             ]
         )
     elif fit.verdict != "good" and fit.evidence:

@@ -162,6 +162,6 @@ def _explain(error: Exception, context: Context) -> str:
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"The disk is full: {context.destination} was not written. Free some space and run again."
+        return f"The disk is full: {context.destination} is not written. Make room and run again."
     _log.exception("%s failed", context.job.key)
     return f"{context.job.about['label']} failed: {type(error).__name__}: {error}"

@@ -248,7 +248,8 @@ def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _P
     if (sample.slab is None) != (sample.block_photo is None):
         yield (
             place,
-            "`slab` and `block_photo` go together. Give both, or neither to go straight into the MRI.",
+            "`slab` and `block_photo` go together. "
+            "Give both, or neither to go straight into the MRI.",
         )
     if sample.slab is not None:
         yield from _choice(place, "slab", sample.slab, subject.slabs)

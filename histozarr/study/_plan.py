@@ -86,7 +86,8 @@ class _SubjectPlan:
         )
         if (other := self._labels.setdefault(key.casefold(), label)) != label or key in self.jobs:
             raise InputError(
-                f"{self._study.document.name}: {label} and {other} would both be stored as {key}. Rename one."
+                f"{self._study.document.name}: {label} and {other} would both be stored as {key}. "
+                "Rename one."
             )
         self.jobs[key] = Job(
             key,

@@ -178,7 +178,8 @@ def _compute(
                     cause = outcome[1] if isinstance(outcome, tuple) else outcome
                     outcome = Outcome(
                         reasons=[
-                            f"The cluster could not finish this ({cause!r}). Run again, perhaps with more memory."
+                            f"The cluster could not finish this ({cause!r}). "
+                            "Run again, perhaps with more memory."
                         ],
                         ran=True,
                     )

@@ -108,7 +108,8 @@ class Operand:
         slabs = find_slabs(image)
         if self.number > len(slabs):
             raise InputError(
-                f"{self.name}: shows {len(slabs)} slabs, so there is no number {self.number}. {_SEE_THEM}"
+                f"{self.name}: shows {len(slabs)} slabs, so there is no number {self.number}. "
+                f"{_SEE_THEM}"
             )
         return slabs[self.number - 1]
 

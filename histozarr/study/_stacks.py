@@ -86,7 +86,8 @@ class Recipe:
             if digest and now != digest:
                 cause = "has changed since" if now else "is missing"
                 raise InputError(
-                    f"{location}: was made from {key}, which {cause}. Keep the output folder together, or run the study again."
+                    f"{location}: was made from {key}, which {cause}. "
+                    "Keep the output folder together, or run the study again."
                 )
         return cls(out, record)
 
@@ -94,7 +95,8 @@ class Recipe:
         """A stain or map, in its own space."""
         if name not in self.layers:
             raise InputError(
-                f"The stack of {self.record['sample']} has no {name!r}. It has {', '.join(self.layers)}."
+                f"The stack of {self.record['sample']} has no {name!r}. "
+                f"It has {', '.join(self.layers)}."
             )
         return open_image(f"{self._out}/{self.layers[name].image}")._named(name)
 

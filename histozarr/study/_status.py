@@ -143,7 +143,8 @@ def read_index(out: str, name: str = RESULTS) -> dict[str, Any]:
         ) from error
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{out}: has format version {version}, and this histozarr reads up to {FORMAT_VERSION}. Upgrade histozarr."
+            f"{out}: has format version {version}, and this histozarr reads up to "
+            f"{FORMAT_VERSION}. Upgrade histozarr."
         )
     return dict(index)
 

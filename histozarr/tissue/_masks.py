@@ -16,7 +16,7 @@ _WORKING_PIXELS = {2: 800**2, 3: 170**3}
 
 @dataclass(frozen=True)
 class Tissue:
-    """Where an image's tissue is, on one of its coarser grids, and each channel's value elsewhere."""
+    """Where an image's tissue is, on a coarse grid, and each channel's value elsewhere."""
 
     mask: Array
     grid: Grid
@@ -81,7 +81,7 @@ def background_of(values: Array) -> Array:
 
 
 def _threshold(distance: Array) -> float:
-    """Otsu's threshold on a compressed scale, where pale tissue lies nearer to dark than to glass."""
+    """Otsu's threshold on a compressed scale, where pale tissue is nearer to dark than glass."""
     sample = distance.ravel()[:: max(distance.size // 200_000, 1)]
     knee = 0.05 * float(np.percentile(sample, 99.5))
     if knee == 0:

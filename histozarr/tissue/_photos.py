@@ -35,7 +35,7 @@ def find_slabs(photo: Image) -> list[Image]:
 
 
 def find_photo_tissue(photo: Image) -> Tissue:
-    """Cluster the colours, keep those far from the board's, and drop what is not shaped like tissue."""
+    """Cluster the colours, keep those far from the board's, and drop what is not like tissue."""
     if photo.channels != RGB:
         found = find_tissue(photo)
         return Tissue(_specimens(found.mask, None), found.grid, found.background)

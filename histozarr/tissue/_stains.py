@@ -82,7 +82,8 @@ def _density_tables(slide: Image, dyes: Dyes) -> Array:
         np.array(colours)
     ) < len(colours):
         raise InputError(
-            "dyes: give one to three of haematoxylin, eosin and DAB, or a distinct RGB density for each name."
+            "dyes: give one to three of haematoxylin, eosin and DAB, or a distinct RGB density "
+            "for each name."
         )
     matrix = np.array(colours, dtype=float)
     unmixing = np.linalg.pinv(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).T

@@ -57,7 +57,8 @@ class SpaceGraph:
             return list(networkx.shortest_path(self._graph, source, target, weight="length"))
         except networkx.NetworkXNoPath:
             raise InputError(
-                f"No chain of transforms leads from {source} to {target}. Register one to the other."
+                f"No chain of transforms leads from {source} to {target}. "
+                "Register one to the other."
             ) from None
 
     def _reaches(self, source: str, target: str) -> bool:

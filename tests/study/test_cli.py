@@ -41,7 +41,8 @@ def test_study_verbs(cli):
 def test_register_then_apply(cli):
     assert cli("convert front.png front.zarr --pixel-size 1500um")[0] == 0
     status, printed = cli(
-        "register front.zarr t1.nii.gz --preset slab-to-mri --face posterior --centre 0,10,15 --out t.zarr --overlay t.png"
+        "register front.zarr t1.nii.gz --preset slab-to-mri --face posterior --centre 0,10,15 "
+        "--out t.zarr --overlay t.png"
     )
     assert (status, printed) == (0, "good: t.zarr\n")
     assert cli("apply t.zarr t1.nii.gz --inverse --out seen.tif")[0] == 0
@@ -69,7 +70,8 @@ def test_a_failed_fit_is_saved_with_status_1(cli):
     [
         "convert front.png a.zarr",
         "convert missing.svs a.zarr",
-        "register front.png t1.nii.gz --preset slab-to-mri --pixel-size 1 --centre here --out t.zarr",
+        "register front.png t1.nii.gz --preset slab-to-mri --pixel-size 1 --centre here --out "
+        "t.zarr",
         "register front.png t1.nii.gz --preset slab-to-mri --pixel-size 1 --out t1.nii.gz",
         "apply out/007/stacks/back.zarr front.png --out b.png",
         "export out/007/stacks/back.zarr --out back.docx",

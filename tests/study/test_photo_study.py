@@ -192,7 +192,7 @@ def test_the_annotated_study_file_is_valid(out, pytestconfig):
 
 @pytest.fixture(scope="module")
 def muddled(done, threads, tmp_path_factory):
-    """The study again, with one block under the wrong slab and one photographed as its mirror image."""
+    """The study again, with one block under the wrong slab and one photo mirrored."""
     out = shutil.copytree(done[0], tmp_path_factory.mktemp("muddled") / "out")
     content = yaml.safe_load((out / "inputs/study.yaml").read_text())
     samples = content["subjects"]["sub-01"]["samples"]
