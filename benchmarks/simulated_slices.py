@@ -18,7 +18,7 @@ PIXEL = 0.5
 SIDE = 180  # mm
 
 
-def cut(volume, depth, tilt, bend, rng, pixel=PIXEL):
+def cut(volume, depth, tilt, bend, rng, pixel=PIXEL, order=1):
     """A slice as an Image, and the true world position of each of its pixels."""
     values = np.asarray(volume.dataobj, dtype=np.float32)
     tissue = nibabel.affines.apply_affine(volume.affine, np.argwhere(values[::2, ::2, ::2] > 0) * 2)
@@ -33,7 +33,7 @@ def cut(volume, depth, tilt, bend, rng, pixel=PIXEL):
     frame = Rotation.from_euler("xz", [tilt, tilt], degrees=True).as_matrix()
     world = np.stack([u, height + depth, -v], axis=-1) @ frame.T + tissue.mean(axis=0)
     voxels = nibabel.affines.apply_affine(np.linalg.inv(volume.affine), world)
-    picture = ndimage.map_coordinates(values, np.moveaxis(voxels, -1, 0), order=1)
+    picture = ndimage.map_coordinates(values, np.moveaxis(voxels, -1, 0), order=order)
     return hz.Image.from_array(picture, pixel), world.reshape(-1, 3)
 
 
@@ -50,13 +50,15 @@ def errors_by_step(fit, picture, truth):
 def main(config=None):
     folder = data_folder("t1-t2")
     target = hz.open_image(folder / "T1.nii.gz")
-    for contrast, tilt, bend, limit in [
-        ("T1", 0, 0, 0.005),
-        ("T1", 10, 0, 0.005),
-        ("T1", 0, 4.5, 0.02),
-        ("T1", 10, 4.5, 0.02),
-        ("T2", 10, 0, 0.3),
-        ("T2", 10, 4.5, 0.3),
+    for contrast, tilt, bend, limit, order in [
+        ("T1", 0, 0, 0.005, 1),
+        ("T1", 10, 0, 0.005, 1),
+        ("T1", 0, 4.5, 0.02, 1),
+        ("T1", 10, 4.5, 0.02, 1),
+        ("T1", 10, 0, 0.005, 3),
+        ("T1", 10, 4.5, 0.02, 3),
+        ("T2", 10, 0, 0.3, 1),
+        ("T2", 10, 4.5, 0.3, 1),
     ]:
         volume, rng, rows, good = (
             nibabel.load(folder / f"{contrast}.nii.gz"),
@@ -65,15 +67,16 @@ def main(config=None):
             0,
         )
         for depth in np.linspace(-54, 54, 10):
-            picture, truth = cut(volume, depth, tilt, bend, rng)
+            picture, truth = cut(volume, depth, tilt, bend, rng, order=order)
             fit = hz.register(picture, target, "slab-to-mri", plane="coronal", config=config)
             rows.append(errors_by_step(fit, picture, truth))
             good += fit.verdict == "good"
         name = (
             f"{contrast}, {'oblique' if tilt else 'straight'}, {'quadratic' if bend else 'planar'}"
         )
+        name += ", cut by spline" * (order == 3)
         finals = [list(row.values())[-1] for row in rows]
-        report(f"{name}: mean of 10 median errors", np.mean(finals), "mm", at_most=limit)
+        report(f"{name}", np.mean(finals), "mm", at_most=limit)
         steps = ", ".join(f"{step} {np.mean([row[step] for row in rows]):.4f}" for step in rows[0])
         print(f"    {steps}; worst slice {max(finals):.4f}; {good} good")
 

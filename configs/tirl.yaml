@@ -48,6 +48,7 @@ slab-to-mri:                # stage 3
       max_shift: 5 mm
     through-plane:
       solver: bobyqa
+      try_spline: false
       levels: [1 mm, 0.5 mm]
       iterations: 20
       control_points: 32

@@ -35,6 +35,18 @@ class Sampler:
         return interpolate(self.values[None], self.grid, points)[0]
 
 
+class SplineSampler(Sampler):
+    """Cubic, and so ten times slower, but as sharp between the pixels as on them."""
+
+    @functools.cached_property
+    def _coefficients(self) -> Array:
+        return ndimage.spline_filter(self.values, output=np.float32, mode="mirror")
+
+    def __call__(self, points: Array) -> Array:
+        index = self.grid.to_index(points).clip(0, np.array(self.grid.shape[::-1]) - 1).T[::-1]
+        return ndimage.map_coordinates(self._coefficients, index, mode="mirror", prefilter=False)
+
+
 class Greyscale:
     """One side of a registration. A user's `mask` replaces the tissue that would be found.
 

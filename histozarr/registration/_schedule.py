@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.registration._bobyqa import bobyqa
 from histozarr.registration._costs import Cost
 from histozarr.registration._gauss_newton import gauss_newton
-from histozarr.registration._greyscale import Greyscale
+from histozarr.registration._greyscale import Greyscale, SplineSampler
 from histozarr.registration._intensity_costs import (
     CorrelationRatio,
     LocalCorrelation,
@@ -116,6 +116,8 @@ class Schedule:
                     candidates = self._fit_level(candidates, step, pixel)
                 if number < len(step.keep):
                     candidates = self._pruned(candidates, step.keep[number], pixel)
+            if step.try_spline and pixels[-1] < self.target.grid.spacing.max():
+                self._polish(candidates[0], step, pixels[-1])
             for candidate in candidates:
                 candidate.steps.append(Step(name, self._chain(candidate), candidate.cost))
         return candidates
@@ -153,19 +155,34 @@ class Schedule:
         if not len(pair.counted):
             return candidates
         for candidate in candidates:
-            chain, free = free_model(
-                candidate.placement, step, self.source, self._sources[pixel][0]
-            )
-            objective = Objective(pair, self._costs(step), chain, free)
-            state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)
-            candidate.placement = settled(
-                candidate.placement, step, Chain(state.links), self.source
-            )
-            candidate.cost = state.value
+            self._solve(candidate, step, self._objective(candidate, step, pair))
         ranked = sorted(candidates, key=lambda candidate: candidate.cost)
         if rival := self._rival(ranked):
             self.contest = Contest(self._chain(ranked[0]), self._chain(rival), pixel)
         return ranked
+
+    def _polish(self, candidate: Candidate, step: StepSettings, pixel: float) -> None:
+        """Go on with a cubic spline, if the target then matches better.
+
+        Linear interpolation is sharpest on the voxel planes, and so draws a fit towards them.
+        """
+        pair = self.pair(pixel, [self._chain(candidate)])
+        pair = replace(pair, target=SplineSampler(pair.target.values, pair.target.grid))
+        if len(pair.counted):
+            objective = self._objective(candidate, step, pair)
+            if objective.initial.value < 0.9 * candidate.cost:
+                self._solve(candidate, step, objective)
+
+    def _objective(self, candidate: Candidate, step: StepSettings, pair: Pair) -> Objective:
+        chain, free = free_model(
+            candidate.placement, step, self.source, self._sources[pair.pixel][0]
+        )
+        return Objective(pair, self._costs(step), chain, free)
+
+    def _solve(self, candidate: Candidate, step: StepSettings, objective: Objective) -> None:
+        state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)
+        candidate.placement = settled(candidate.placement, step, Chain(state.links), self.source)
+        candidate.cost = state.value
 
     def _distances(self, candidates: list[Candidate]) -> Array:
         landed = np.array([self._chain(candidate)._map(self._probes) for candidate in candidates])

@@ -70,6 +70,7 @@ class StepSettings(Strict):
     levels: Annotated[list[SizeSetting], Field(min_length=1)]
     keep: list[Count] = []
     min_gain: float = 0.01
+    try_spline: bool = False
     solver: Literal["gauss-newton", "bobyqa"] = "gauss-newton"
     iterations: Count = 10
     tolerance: Positive = 1e-3

@@ -57,12 +57,10 @@ def test_the_stack_has_vectors_and_labels(out):
     )
 
 
-def test_a_window_at_full_resolution_reads_only_the_chunks_under_it(out, monkeypatch):
-    stack, reads, get = (
-        hz.open_stack(out / "sub-01/stacks/whole.zarr", pixel_size="53.3333333 um"),
-        [],
-        zarr.storage.LocalStore.get,
-    )
+@pytest.fixture
+def reads(monkeypatch):
+    """The array and the size of each read of chunks."""
+    reads, get = [], zarr.storage.LocalStore.get
 
     async def counted(store, key, *arguments, **options):
         value = await get(store, key, *arguments, **options)
@@ -71,6 +69,17 @@ def test_a_window_at_full_resolution_reads_only_the_chunks_under_it(out, monkeyp
         return value
 
     monkeypatch.setattr(zarr.storage.LocalStore, "get", counted)
+    return reads
+
+
+def test_a_fit_never_touches_full_resolution(out, reads):
+    slide = hz.open_image(out / "sub-01/images/slides/1A/PLP.zarr")._named("not yet prepared")
+    hz.register(slide, out / "sub-01/images/blocks/1A.zarr", "section-to-block")
+    assert reads and not any(root.endswith("PLP.zarr/s0/image") for root, _ in reads)
+
+
+def test_a_window_at_full_resolution_reads_only_the_chunks_under_it(out, reads):
+    stack = hz.open_stack(out / "sub-01/stacks/whole.zarr", pixel_size="53.3333333 um")
     window = stack.PLP[:, 1024:2048, 1024:2048].compute()
     assert window.min() < 150 and all(root.endswith("PLP.zarr/s0/image") for root, _ in reads)
     assert 4 <= sum(size > 1000 for _, size in reads) <= 16, (

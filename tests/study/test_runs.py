@@ -101,6 +101,31 @@ def test_a_map_can_be_fitted_to_the_reference(small, threads):
     assert np.abs(stack.echoes[2] - stack.T1).mean() < 1
 
 
+def test_a_tensor_is_turned_into_the_sections_frame(small, threads):
+    t1 = nibabel.load(small.folder / "t1.nii.gz")
+    along_z = np.broadcast_to(np.float32([1, 0, 0, 2, 0, 5]), (*t1.shape, 6))
+    nibabel.save(nibabel.Nifti1Image(along_z, t1.affine), small.folder / "tensor.nii")
+    small.subject["mri"]["tensor"] = {"path": "tensor.nii", "kind": "tensor"}
+    assert small.run(threads).ok
+    tensors = xr.open_zarr(small.out / "007/stacks/back.zarr", consolidated=False).tensor
+    assert tensors.dims == ("axis", "other_axis", "y", "x")
+    assert np.allclose(tensors[:, :, 60, 60], np.diag([1, 5, 2]), atol=0.05), "down the slide is −z"
+
+
+def test_subjects_meet_in_a_template(small, threads):
+    template = {"path": "y.nii", "to_reference": "y.mat", "in_stack": False}
+    small.subject["mri"]["Y"] = template
+    shutil.copy(small.folder / "t1.nii.gz", small.folder / "other.nii.gz")
+    other = {
+        "reference": "T1",
+        "mri": {"T1": "other.nii.gz", "Y": {**template, "to_reference": []}},
+    }
+    small.content["subjects"]["008"] = other
+    assert small.run(threads).ok and "Y" not in hz.open_catalog(small.out)["007/back"]
+    across = hz.open_spaces(small.out).transform("007/T1", "008/T1")
+    assert np.allclose(across([0, 0, 0]), [0, 30, 0], atol=1e-4)
+
+
 def test_a_slide_may_be_shared_among_tasks(small, threads, monkeypatch, rng):
     import tifffile
 

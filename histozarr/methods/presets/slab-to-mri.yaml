@@ -27,6 +27,7 @@ steps:
     levels: [1.6%, 0.8%, 0.4%]
     keep: [2, 1]
     iterations: 15
+    try_spline: true
     control_points: 48
     diffusion: 0.5
     bending: 0.01
