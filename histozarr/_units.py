@@ -58,8 +58,11 @@ def _parse_text(text: str) -> float:
     if not match:
         return math.nan
     number, unit = float(match["number"].replace(",", ".")), match["unit"]
+    grouped = re.fullmatch(r"[1-9]\d?([.,])\d{3}", match["number"])
+    if grouped and grouped[1] == "," and unit not in ("dpi", "ppi"):
+        return math.nan  # "1,000 um" is a millimetre to some and a micron to others
     if unit in ("dpi", "ppi"):
-        if re.fullmatch(r"\d+[.,]\d{3}", match["number"]):  # "6,400 dpi" groups its thousands
+        if grouped:  # no scanner has "6.400 dpi"
             number *= 1000
         millimetres = 25.4 / number if number else math.nan
     else:

@@ -157,7 +157,7 @@ def export(
     target: Annotated[str | None, Option(help="Its target volume, likewise.")] = None,
 ) -> None:
     """Write a stack or a transform for another program."""
-    from histozarr.formats._stores import absolute, is_store
+    from histozarr.formats._stores import absolute, is_store, read_attributes
     from histozarr.formats._transform_store import saved_grids
 
     chosen: Any = format
@@ -168,6 +168,8 @@ def export(
             transform, out, chosen, source=source or saved[0], target=target or saved[1]
         )
         print(out)
+    elif read_attributes(absolute(store)).get("histozarr", {}).get("kind") == "transform":
+        raise hz.InputError(f"{store}: is a transform. Give --format flirt, fnirt or itk.")
     else:
         print(*hz.export(store, out, chosen, variables=variable, pixel_size=pixel_size), sep="\n")
 

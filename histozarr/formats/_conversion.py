@@ -26,7 +26,7 @@ from histozarr.formats._slides import SlidePixels
 from histozarr.formats._stores import Location, absolute, finish_store, staged, write_file
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import tiles
-from histozarr.images._image import RGB, Image, Kind
+from histozarr.images._image import Image, Kind
 from histozarr.images._pyramid import extend_pyramid, halve, halving_steps
 
 
@@ -103,18 +103,14 @@ class Conversion:
     def create_arrays(self) -> None:
         """Write the metadata of every level."""
         channels = self._image.channels
-        white = (
-            channels == RGB and self._image.dtype == np.uint8
-        )  # chunks of pure fill take no space
+        fill = self._image._blank  # chunks that hold nothing else take no space
         for level, pixels in enumerate(self._levels):
             group = zarr.create_group(f"{self._staging}/s{level}")
             leading = {"c": len(channels)} if channels else {}
             if self._compact and self._tile:
                 create_jpeg_array(group, pixels.grid.shape, self._tile, self._shard)
             else:
-                create_pixel_array(
-                    group, "image", pixels, leading, self._shard, fill=255 if white else 0
-                )
+                create_pixel_array(group, "image", pixels, leading, self._shard, fill)
             write_axes(group, pixels.grid)
             if channels:
                 write_small(group, "c", channels, ["c"])

@@ -10,13 +10,13 @@ import nibabel
 import numpy as np
 
 from histozarr._errors import InputError
-from histozarr.grids._grid import Grid
+from histozarr.images._image import Image
 from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import split_off_affine
 from histozarr.transforms._linear import Affine
 
 
-def read_flirt(path: Path, source: Grid, target: Grid) -> Transform:
+def read_flirt(path: Path, source: Image, target: Image) -> Transform:
     """The matrix of `flirt -in source -ref target`."""
     from fsl.transform import flirt
 
@@ -25,7 +25,7 @@ def read_flirt(path: Path, source: Grid, target: Grid) -> Transform:
     )
 
 
-def write_flirt(path: Path, matrix: np.ndarray, source: Grid, target: Grid) -> None:
+def write_flirt(path: Path, matrix: np.ndarray, source: Image, target: Image) -> None:
     """Write a source → target matrix for `flirt -in source -ref target -applyxfm`."""
     from fsl.transform import flirt
 
@@ -34,7 +34,7 @@ def write_flirt(path: Path, matrix: np.ndarray, source: Grid, target: Grid) -> N
     )
 
 
-def read_fnirt(path: Path, source: Grid, target: Grid) -> Transform:
+def read_fnirt(path: Path, source: Image, target: Image) -> Transform:
     """The warp or coefficients of `fnirt --in=source --ref=target`.
 
     The file holds the way back, from the target's voxels to the source, so that way is exact.
@@ -45,37 +45,41 @@ def read_fnirt(path: Path, source: Grid, target: Grid) -> Transform:
     # Tools that rewrite a warp often drop its intent code.
     intent = int(nibabel.load(path).header["intent_code"]) or constants.FSL_FNIRT_DISPLACEMENT_FIELD
     field = fnirt.readFnirt(str(path), _header(source), _header(target), intent=intent)
-    if intent == constants.FSL_FNIRT_DISPLACEMENT_FIELD and field.shape != (*target.shape[::-1], 3):
+    if intent == constants.FSL_FNIRT_DISPLACEMENT_FIELD and field.shape != (
+        *target.grid.shape[::-1],
+        3,
+    ):
         raise InputError(
             f"{path}: has shape {field.shape}, but a FNIRT warp has its target's, "
-            f"{target.shape[::-1]}. "
+            f"{target.grid.shape[::-1]}. "
             "Check which image is the source (--in) and which the target (--ref)."
         )
     field = fnirt.fromFnirt(field, "world", "world")
     mapped = np.asarray(field.data, float).T.reshape(3, -1).T
     return split_off_affine(
-        target, mapped + target.points() if field.relative else mapped
+        target.grid, mapped + target.grid.points() if field.relative else mapped
     ).inverse()
 
 
-def write_fnirt(path: Path, transform: Transform, source: Grid, target: Grid) -> None:
+def write_fnirt(path: Path, transform: Transform, source: Image, target: Image) -> None:
     """Write a relative warp for `applywarp --in=source --ref=target --rel`."""
     from fsl.data import constants
 
-    points = target.points()
-    there, here = (Affine(_header(grid).getAffine("world", "fsl")) for grid in (source, target))
+    points = target.grid.points()
+    there, here = (Affine(_header(image).getAffine("world", "fsl")) for image in (source, target))
     shifts = there(transform.inverse()(points)) - here(points)
     warp = nibabel.Nifti1Image(
-        shifts.T.reshape(3, *target.shape).T.astype(np.float32), target.affine
+        shifts.T.reshape(3, *target.grid.shape).T.astype(np.float32), target.grid.affine
     )
     warp.header["intent_code"] = constants.FSL_FNIRT_DISPLACEMENT_FIELD
     nibabel.save(warp, path)
 
 
-def _header(grid: Grid) -> Any:
-    """An image without pixels that gives fslpy a grid."""
+def _header(image: Image) -> Any:
+    """An image without pixels that gives fslpy a grid. Its voxel sizes may not be its affine's."""
     from fsl.data.image import Nifti
 
-    return Nifti(
-        nibabel.Nifti1Image(np.broadcast_to(np.uint8(0), grid.shape[::-1]), grid.affine).header
-    )
+    grid = image.grid
+    header = nibabel.Nifti1Image(np.broadcast_to(np.uint8(0), grid.shape[::-1]), grid.affine).header
+    header.set_zooms(image._facts.get("zooms", grid.spacing))
+    return Nifti(header)

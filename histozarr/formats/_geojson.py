@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from histozarr._errors import InputError
 from histozarr._yaml import read_text
 from histozarr.formats._files import check_readable, reading, replacing
 from histozarr.grids._grid import Array
@@ -65,9 +66,13 @@ def _collect(
     ):
         parts = [_collect(part, ndim, longest_edge, paths) for part in coordinates]
         return lambda moved: [part(moved) for part in parts]
-    points, number = np.atleast_2d(np.array(coordinates, dtype=float))[:, :ndim], len(paths)
-    if points.shape[1] != ndim or not np.isfinite(points).all():
-        raise ValueError(f"each position needs {ndim} finite coordinates")
+    points, number = np.atleast_2d(np.array(coordinates, dtype=float)), len(paths)
+    if points.shape[1] < ndim or points[:, ndim:].any() or not np.isfinite(points).all():
+        raise InputError(
+            f"The annotations need {ndim} finite coordinates a position, to go this way. "
+            "Check `inverse`."
+        )
+    points = points[:, :ndim]
     pieces = (
         np.ceil(np.linalg.norm(np.diff(points, axis=0), axis=1) / longest_edge)
         .clip(1, _MAX_PIECES)

@@ -5,12 +5,14 @@ is our source, so each is read as the inverse of what it holds.
 """
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
 
+from histozarr._errors import InputError
 from histozarr.grids._grid import Grid
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._fields import split_off_affine
@@ -22,6 +24,14 @@ def read_itk_affine(path: Path) -> Transform:
     from nitransforms.io.itk import ITKLinearTransform
 
     content = path.read_bytes()
+    kinds = [
+        kind.decode() for kind in re.findall(rb"([A-Za-z0-9]+)_(?:double|float)_\d_\d", content)
+    ]
+    if len(kinds) != 1 or kinds[0] not in ("AffineTransform", "MatrixOffsetTransformBase"):
+        raise InputError(
+            f"{path}: holds {', '.join(kinds) or 'no transform'}, and not a single affine. "
+            "Make one of it with ANTs's `ConvertTransformFile --convertToAffineType`."
+        )
     if content.lstrip().startswith(b"#Insight"):
         return Affine(ITKLinearTransform.from_string(content.decode()).to_ras()).inverse()
     return Affine(ITKLinearTransform.from_binary(io.BytesIO(content)).to_ras()).inverse()

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
+
 from histozarr._errors import InputError
 from histozarr._units import PixelSize, parse_pixel_size
 from histozarr.formats._files import MissingPixelSize, check_readable
@@ -61,16 +63,24 @@ def open_image(
 def open_over(
     source: Location, grid: Grid | None, pixel_size: PixelSize | None, **options: Any
 ) -> Image:
-    """`open_image`, where a picture with no pixel size is taken to have been drawn over `grid`."""
-    try:
+    """`open_image`, for a picture that may have been drawn over `grid`.
+
+    It is taken to span that grid if it has no pixel size, if its size covers the same field, or
+    if it has the very same pixels and only a tag says otherwise.
+    """
+    if grid is None or grid.ndim != 2 or is_store(absolute(source)):
         return open_image(source, pixel_size, **options)
+    try:
+        picture = open_image(source, pixel_size, **options)
+        fields = [g.spacing[:2] * g.shape[:-3:-1] for g in (picture.grid, grid)]
+        same_field = (np.abs(fields[0] - fields[1]) < 0.5 * picture.grid.spacing[:2]).all()
+        same_pixels = picture.grid.shape == grid.shape and pixel_size is None
+        if picture.ndim == 3 or picture.grid == grid or not (same_field or same_pixels):
+            return picture
     except MissingPixelSize:
-        if grid is None or grid.ndim != 2:
-            raise
-    picture = open_image(source, 1.0, **options)
-    return picture._with_pyramid(
-        [_Placed(picture._pyramid[0], grid._spanned_by(picture.grid.shape, str(source)))]
-    )
+        picture = open_image(source, 1.0, **options)
+    placed = _Placed(picture._pyramid[0], grid._spanned_by(picture.grid.shape, str(source)))
+    return picture._with_pyramid([placed])
 
 
 class _Placed(Pixels):

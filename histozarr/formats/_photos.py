@@ -100,8 +100,9 @@ def _decode(path: Path, token: str, as_labels: bool, deep_colour: bool) -> Array
     values = _oriented(np.atleast_3d(values), orientation)
     if values.shape[2] in (2, 4):
         white = np.iinfo(values.dtype).max
+        behind = 0 if as_labels else white  # in a mask, what is not painted is not chosen
         opacity = values[..., -1:] / np.float32(white)
-        values = np.rint(values[..., :-1] * opacity + white * (1 - opacity)).astype(values.dtype)
+        values = np.rint(values[..., :-1] * opacity + behind * (1 - opacity)).astype(values.dtype)
     return np.broadcast_to(values, (*values.shape[:2], 3)) if deep_colour else values
 
 

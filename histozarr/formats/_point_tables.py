@@ -72,7 +72,7 @@ def write_points(path: Path, table: PointTable) -> None:
         f"{axis}_px" if table.unit == "pixels" else axis for axis in "xyz"[: table.points.shape[1]]
     ]
     with replacing(path) as file, file.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream)
+        writer = csv.writer(stream, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
         writer.writerow([*table.other_names, *axes])
         writer.writerows(
             [*row, *point]

@@ -35,7 +35,8 @@ def open_slide(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool
     """Read a slide's header. Its label, its macro image and its free text are left behind."""
     with reading(path, "a slide"):
         slide = _Slide.at(path, fingerprint(path))
-        pixel_size = pixel_size or slide.pixel_size()
+        turned = slide.needs_viewer and slide.first.tags.valueof("Orientation", 1) > 4
+        pixel_size = pixel_size or slide.pixel_size()[:: -1 if turned else 1]
         if slide.needs_viewer:
             return open_photo(path, pixel_size, as_labels)
         base = Grid.regular(slide.shapes[0], pixel_size)
@@ -95,7 +96,8 @@ class _Slide:
         """Whether the stored values are not the colours: a palette, inks, alpha or a turn."""
         page = self.first
         if page.is_tiled or len(self.pages[0]) > 1:
-            return False
+            indirect = (_PHOTOMETRIC.MINISWHITE, _PHOTOMETRIC.PALETTE, _PHOTOMETRIC.SEPARATED)
+            return len(self.pages[0]) == 1 and page.photometric in indirect
         plain = page.photometric in (_PHOTOMETRIC.MINISBLACK, _PHOTOMETRIC.RGB)
         alpha = tifffile.EXTRASAMPLE.UNASSALPHA in page.extrasamples and page.dtype == np.uint8
         turned = page.tags.valueof("Orientation", 1) != 1

@@ -4,10 +4,11 @@ from pathlib import Path
 from typing import Literal, TypeAlias, get_args
 
 import nibabel
+import numpy as np
 
 from histozarr._errors import InputError
 from histozarr.formats import _fsl, _itk, _lta
-from histozarr.formats._files import check_readable, reading, replacing
+from histozarr.formats._files import MissingPixelSize, check_readable, reading, replacing
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location, absolute, is_store, read_record
 from histozarr.formats._transform_store import decode
@@ -46,7 +47,7 @@ def open_transform(
                 return _itk.read_itk_warp(path)
             if shape[3:] != (3,):
                 raise InputError(f"{path}: has shape {shape}, so it is no 3D warp. Check the path.")
-            return _fsl.read_fnirt(path, *_grids(path, source, target))
+            return _fsl.read_fnirt(path, *_volumes(path, source, target))
         with path.open("rb") as file:
             start = file.read(4096)
         if start.startswith(b"\x89HDF"):
@@ -59,7 +60,7 @@ def open_transform(
             raise InputError(
                 f"{path}: is not a FLIRT, FNIRT, ITK or LTA transform. Check the path."
             )
-        return _fsl.read_flirt(path, *_grids(path, source, target))
+        return _fsl.read_flirt(path, *_volumes(path, source, target))
 
 
 def export_transform(
@@ -95,31 +96,38 @@ def export_transform(
     first, *others = Chain([transform]).merged()
     with replacing(path) as file:
         if as_field and format == "fnirt":
-            _fsl.write_fnirt(file, transform, *_grids(path, source, target))
+            _fsl.write_fnirt(file, transform, *_volumes(path, source, target))
         elif as_field:
-            _itk.write_itk_warp(file, transform, _grids(path, target, target)[1])
+            _itk.write_itk_warp(file, transform, _volumes(path, target, target)[1].grid)
         elif others or not isinstance(first, Linear):
             raise InputError(
                 f"{path}: {transform!r} is not linear. "
                 "Write a warp: `fnirt` or `itk`, to a .nii.gz file."
             )
         elif format == "flirt":
-            _fsl.write_flirt(file, first.matrix, *_grids(path, source, target))
+            _fsl.write_flirt(file, first.matrix, *_volumes(path, source, target))
         else:
             _itk.write_itk_affine(file, first.matrix)
 
 
-def grid_of(space: Space) -> Grid:
-    """The grid of an image or of its file."""
-    return space if isinstance(space, Grid) else open_image(space).grid
+def image_of(space: Space) -> Image:
+    """The image that stands for a space: itself, its file's, or a blank one on its grid."""
+    if isinstance(space, Grid):
+        return Image.from_array(np.broadcast_to(np.uint8(0), space.shape), affine=space.affine)
+    try:
+        return open_image(space)
+    except MissingPixelSize:
+        raise InputError(
+            f"{space}: records no pixel size. `convert` it with one, and name that store."
+        ) from None
 
 
-def _grids(path: Path, source: Space | None, target: Space | None) -> tuple[Grid, Grid]:
+def _volumes(path: Path, source: Space | None, target: Space | None) -> tuple[Image, Image]:
     if source is None or target is None:
         raise InputError(
             f"{path}: this format is relative to its images. Give `source` and `target`."
         )
-    first, second = grid_of(source), grid_of(target)
+    first, second = image_of(source), image_of(target)
     if first.ndim != 3 or second.ndim != 3:
         raise InputError(f"{path}: its `source` and `target` must be volumes.")
     return first, second

@@ -32,7 +32,8 @@ def open_volume(path: Path) -> Image:
         header, proxy = volume.header, volume.dataobj
         shape = tuple(int(n) for n in volume.shape)
         check_size(path, shape)
-        affine, facts = volume.affine.copy(), {}
+        affine = volume.affine.copy()
+        facts: dict[str, Any] = {}
         if isinstance(header, nibabel.Nifti1Header):
             affine = _world_affine(path, header)
             facts = {key: int(header[key]) for key in ("sform_code", "qform_code", "intent_code")}
@@ -43,6 +44,7 @@ def open_volume(path: Path) -> Image:
     grid = Grid((*shape, 1, 1)[2::-1], affine)
     pixels = _VolumePixels(path, grid, math.prod(shape[3:]), proxy)
     channels = [str(c) for c in range(pixels.channels)] if pixels.channels > 1 else None
+    facts["zooms"] = [float(zoom) for zoom in (*header.get_zooms(), 1, 1)[:3]]  # FSL goes by these
     facts["series"] = True  # its channels, if it has any, are volumes and not colours
     return Image([pixels], name=path.name, channels=channels, facts=facts)
 

@@ -74,10 +74,11 @@ def _write_picture(image: Image, path: Path) -> None:
     ):
         raise InputError(f"{path}: cannot hold {image!r} whole. Write .tif or .zarr.")
     values = image._pyramid[0].read_all()
+    dpi = 25.4 / image.grid.spacing
+    tag = {"dpi": tuple(dpi)} if lossless or dpi.max() < 2**16 else {}  # JPEG's field has 16 bits
+    picture = PIL.Image.fromarray(np.dstack(list(values)) if image.channels else values[0])
     with replacing(path) as file:
-        PIL.Image.fromarray(np.dstack(list(values)) if image.channels else values[0]).save(
-            file, quality=95, dpi=tuple(25.4 / image.grid.spacing)
-        )
+        picture.save(file, None, quality=95, **tag)
 
 
 def write_ome_tiff(images: Mapping[str, Image], path: Path) -> None:

@@ -52,6 +52,7 @@ class Image:
         self.name, self.kind = name, kind
         self.channels = None if channels is None else tuple(channels)
         self._facts = dict(facts or {})  # plain data about the source that a store keeps
+        self._frame = pyramid[0].grid  # of a crop, the whole picture's: masks are drawn on that
         self._pyramid = extend_pyramid(pyramid, average=kind == "scalar")
 
     @classmethod
@@ -137,6 +138,11 @@ class Image:
         if len(points):
             sample(self._pyramid[0], points, self._interpolation(interpolation), fill, values)
         return values[0] if self.channels is None else values.T
+
+    @property
+    def _blank(self) -> int:
+        """What lies beyond the image: white for a brightfield slide or photo, and otherwise 0."""
+        return 255 if (self.channels, self.dtype, self.kind) == (RGB, np.uint8, "scalar") else 0
 
     def _interpolation(self, asked: Interpolation | None) -> Interpolation:
         how = asked or ("nearest" if self.kind == "labels" else "linear")

@@ -58,12 +58,14 @@ def resample(
     # Levels double, so a little tolerance saves reading four times the pixels.
     scale = 1.1 * magnification(transform, grid)
     sources = [image._level_for(scale * level.spacing.min()) for level in grids]
-    return image._with_pyramid(
+    resampled = image._with_pyramid(
         [
             Resampled(source, at, interpolation, fill)
             for source, at in zip(sources, coordinates, strict=True)
         ]
     )
+    resampled._facts.pop("zooms", None)  # they were the old grid's
+    return resampled
 
 
 def magnification(transform: Transform, grid: Grid) -> float:

@@ -134,8 +134,8 @@ def fit_pair(
         plane=plane,
         preset=preset,
         settings=settings.model_dump(mode="json"),
-        _source_grid=source.grid,
-        _target_grid=target.grid,
+        _source_grid=source.frame,
+        _target_grid=target.frame,
         _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
     )
 

@@ -59,6 +59,7 @@ class Greyscale:
         self, image: Image, mask: Image | Array | None = None, photo: bool = False
     ) -> None:
         self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
+        self.frame = image._frame
         levels = list(image._pyramid)
         first = next(
             (i for i, p in enumerate(levels) if p.grid.size <= _HELD_PIXELS[self.ndim]),
@@ -228,7 +229,7 @@ def _checked_mask(mask: Image | Array, image: Image) -> Image:
         mask = Image(
             [
                 ArrayPixels(
-                    values, image.grid._spanned_by(values.shape, f"The mask of {image.name}")
+                    values, image._frame._spanned_by(values.shape, f"The mask of {image.name}")
                 )
             ],
             kind="labels",

@@ -12,7 +12,7 @@ from histozarr.formats._geojson import map_geojson
 from histozarr.formats._opening import open_over
 from histozarr.formats._point_tables import read_points, write_points
 from histozarr.formats._stores import Location, absolute, is_store
-from histozarr.formats._transform_files import Space, grid_of, open_transform
+from histozarr.formats._transform_files import Space, image_of, open_transform
 from histozarr.formats._transform_store import saved_grids
 from histozarr.formats._writers import save_image
 from histozarr.grids._grid import Grid
@@ -43,7 +43,7 @@ def apply(
 ) -> None:
     """Carry `file` from a transform's source to its target, or back with `inverse`, into `out`.
 
-    Between a slice and a volume, an image's or a table's own dimension settles the direction.
+    Between a slice and a volume, an image's own dimension settles the direction.
     A 2D image goes into a volume by `splat`.
 
     Args:
@@ -67,7 +67,10 @@ def apply(
     if not isinstance(transform, Transform):
         grids = saved_grids(absolute(transform)) if is_store(absolute(transform)) else grids
         transform = open_transform(transform, source, target)
-    grids = (grid_of(source) if source else grids[0], grid_of(target) if target else grids[1])
+    grids = (
+        image_of(source).grid if source else grids[0],
+        image_of(target).grid if target else grids[1],
+    )
     path = Path(absolute(file))
     if path.suffix.lower() in (".geojson", ".json"):
         way = _Way(transform, grids, inverse)
@@ -81,12 +84,16 @@ def apply(
         table = read_points(path)
         if units and table.unit and units != table.unit:
             raise InputError(f"{path}: its headings say {table.unit}, but `units` says {units}.")
-        way, unit = (
-            _Way(transform, grids, inverse, table.points.shape[1], str(path)),
-            units or table.unit or "mm",
-        )
+        way, unit = _Way(transform, grids, inverse), units or table.unit or "mm"
+        points, ndim = table.points, way.forward.source_ndim
+        if points.shape[1] < ndim or points[:, ndim:].any():  # a z of 0 is how some tools write 2D
+            raise InputError(
+                f"{path}: its points are {points.shape[1]}D, but this way starts in {ndim}D. "
+                "Check `inverse`."
+            )
         write_points(
-            Path(absolute(out)), replace(table, points=way.in_units(unit)(table.points), unit=unit)
+            Path(absolute(out)),
+            replace(table, points=way.in_units(unit)(points[:, :ndim]), unit=unit),
         )
     else:
         image = open_over(file, grids[inverse], pixel_size, kind=kind, convention=convention)
@@ -138,6 +145,5 @@ class _Way:
         """The image on the grid at the far end."""
         if image.ndim < self.forward.target_ndim:
             return splat(image, self.forward, self._needed(end=True))[0]
-        return resample(
-            image, self.forward.inverse(), self._needed(end=True), interpolation=interpolation
-        )
+        grid, fill = self._needed(end=True), image._blank
+        return resample(image, self.forward.inverse(), grid, interpolation=interpolation, fill=fill)

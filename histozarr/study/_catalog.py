@@ -150,7 +150,7 @@ def _stack_entries(out: str) -> dict[str, dict[str, Any]]:
             }
             own |= {"slab": result["in_slab"], "path": key}
             clashing = {
-                f"metadata_{name}" if name in own else name: value
+                f"metadata_{name}" if name in own or name in _ALIASES else name: value
                 for name, value in result["metadata"].items()
             }
             entries[f"{result['subject']}/{result['sample']}"] = own | clashing

@@ -1,6 +1,5 @@
 """Find a study's problems before any work is done."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,9 +8,9 @@ from histozarr._errors import InputError
 from histozarr._yaml import Place
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
-from histozarr.formats._transform_files import open_transform
 from histozarr.images._image import Image
 from histozarr.methods._register import check_mask_file
+from histozarr.study._fitting import join_links
 from histozarr.study._manifest import Picture, Scan, Study, Subject, read_study
 from histozarr.study._plan import plan
 from histozarr.study._sources import Convert
@@ -71,15 +70,13 @@ def _open(
 
 
 def _open_links(study: Study, subject: Subject, scan: Scan) -> None:
-    ends = [
-        subject.mri.get(link.via or "", subject.mri[subject.reference_name])
-        for link in scan.to_reference
-    ]
-    images = []
-    with (
-        contextlib.suppress(InputError),
-        warnings.catch_warnings(action="ignore"),
-    ):  # reported at their own lines
-        images = [_open(study, entry) for entry in (scan, *ends)]
-    for link, start, end in zip(scan.to_reference, images, images[1:], strict=False):
-        open_transform(study.resolve(link.path), *((end, start) if link.inverse else (start, end)))
+    ends = [*(link.via for link in scan.to_reference[:-1]), subject.reference_name]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            images = [
+                _open(study, scan),
+                *(_open(study, subject.mri[e]) if e else None for e in ends),
+            ]
+    except InputError:
+        return  # reported at that image's own line
+    join_links([(study.resolve(link.path), link.inverse) for link in scan.to_reference], images)

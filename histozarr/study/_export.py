@@ -17,7 +17,6 @@ from histozarr.images._splatting import splat
 from histozarr.images._thumbnails import eight_bit_colours
 from histozarr.study._layout import file_name
 from histozarr.study._stacks import Recipe
-from histozarr.tissue._masks import tissue_mask
 
 Format = Literal["nifti", "ome-tiff", "mesh"]
 
@@ -78,7 +77,11 @@ def export(
 def _to_nifti(
     recipe: Recipe, names: Sequence[str], path: Path, voxel_size: Length | None
 ) -> list[Path]:
-    to_mri, tissue, grid = recipe.to_mri, tissue_mask(recipe.guide), recipe.reference.grid
+    to_mri, tissue, grid = (
+        recipe.to_mri,
+        recipe.tissue(recipe.record["guide"]),
+        recipe.reference.grid,
+    )
     if voxel_size is not None:  # finer voxels are affordable only round the section
         grid = grid.with_spacing(parse_length(voxel_size))
         index = grid.to_index(to_mri(tissue.grid.rescaled(8).points()))[:, ::-1]
@@ -111,7 +114,7 @@ def _to_mesh(recipe: Recipe, name: str, path: Path, pixel_size: Length | None) -
     grid: Grid = recipe.grid(pixel_size)
     if pixel_size is None and max(grid.shape) > _MESH_SIDE:
         grid = grid.rescaled(max(grid.shape) / _MESH_SIDE)
-    present = tissue_mask(recipe.guide).at(grid.points(), fill=0) > 0
+    present = recipe.tissue(recipe.record["guide"]).at(grid.points(), fill=0) > 0
     colours = eight_bit_colours(recipe.aligned(name, grid)._pyramid[0].read_all()).reshape(-1, 3)
     write_mesh(
         path,

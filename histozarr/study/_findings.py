@@ -14,7 +14,6 @@ from histozarr.grids._interpolation import covers
 from histozarr.images._splatting import group_sums
 from histozarr.study._catalog import Catalog
 from histozarr.study._stacks import Recipe
-from histozarr.tissue._masks import tissue_mask
 from histozarr.tissue._stains import DEFAULT_DYES, DEFAULT_THRESHOLD, Dyes, stained_fraction
 from histozarr.transforms._distortion import size_change
 
@@ -103,7 +102,7 @@ def _table(
 ) -> pd.DataFrame:
     import pandas as pd
 
-    tissue = tissue_mask(recipe.image(stain)).at(cells.points(), fill=0) > 0
+    tissue = recipe.tissue(stain).at(cells.points(), fill=0) > 0
     to_stain, to_mri = recipe.transform(stain), recipe.to_mri
     in_guide = (
         cells.points()[tissue] if to_stain is None else to_stain.inverse()(cells.points()[tissue])
@@ -127,6 +126,8 @@ def _table(
     elif by != "sample":
         regions = values_of(by)
     inside = np.isfinite(regions)
+    if recipe.record["guide"] in recipe.record["masks"]:  # what it leaves out was not fitted
+        inside &= recipe.tissue(recipe.record["guide"]).at(in_guide, fill=0) > 0
     # Beyond a map's field of view its values are NaN, and weigh nothing.
     values = np.array([fractions.ravel()[tissue], *map(values_of, maps)])[:, inside]
     weights = np.isfinite(values) * areas[inside]
@@ -135,7 +136,11 @@ def _table(
     )
     with np.errstate(invalid="ignore"):
         means = sums[len(values) :] / sums[: len(values)]
-    columns: dict[str, Any] = {key: [value] * len(distinct) for key, value in about.items()}
+    taken = {"i", "j", "k", "label", "area", "stained_fraction", *maps}
+    columns: dict[str, Any] = {
+        f"metadata_{key}" if key in taken else key: [value] * len(distinct)
+        for key, value in about.items()
+    }
     if by == "voxel":
         columns |= dict(zip("ijk", np.unravel_index(distinct, reference.shape)[::-1], strict=True))
     elif by != "sample":

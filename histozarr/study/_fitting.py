@@ -13,6 +13,7 @@ from histozarr.formats._opening import open_image
 from histozarr.formats._stores import finish_store, read_record, staged
 from histozarr.formats._transform_files import open_transform
 from histozarr.formats._transform_store import write_transform_store
+from histozarr.images._image import Image
 from histozarr.images._thumbnails import thumbnail
 from histozarr.methods._fit import Fit
 from histozarr.methods._matching import Assignment, Option, assign, fit_block, options_for
@@ -198,20 +199,34 @@ def refine_route(
     )
 
 
-def import_transform(scan: str, links: Sequence[tuple[str, bool, str]], context: Context) -> None:
-    """Join a map's transform files: each with whether it is inverted, and the image it leads to."""
-    grids = [open_image(context.location(key)).grid for key in (scan, *(link[2] for link in links))]
+def import_transform(
+    scan: str, links: Sequence[tuple[str, bool, str | None]], context: Context
+) -> None:
+    """Store a map's transform files. Each comes with the key of the image that it leads to."""
+    keys = [scan, *(link[2] for link in links)]
+    images = [open_image(context.location(key)) if key else None for key in keys]
+    chain = join_links([link[:2] for link in links], images)
+    source, target = (open_image(context.location(str(key))).grid for key in (scan, keys[-1]))
+    record = {"source_grid": source, "target_grid": target, **context.record()}
+    write_transform_store(context.destination, chain, source, record)
+
+
+def join_links(links: Sequence[tuple[str, bool]], images: Sequence[Image | None]) -> Chain:
+    """Open transform files, each perhaps inverted, between the images known on their way."""
     chain = []
-    for (path, inverse, _), start, end in zip(links, grids, grids[1:], strict=False):
-        chain.append(
-            open_transform(path, end, start).inverse()
-            if inverse
-            else open_transform(path, start, end)
-        )
+    for (path, inverse), start, end in zip(links, images, images[1:], strict=False):
+        try:
+            chain.append(
+                open_transform(path, end, start).inverse()
+                if inverse
+                else open_transform(path, start, end)
+            )
+        except InputError as error:
+            mend = "Name the map between two links in the first one's `via`."
+            raise InputError(str(error).replace("Give `source` and `target`.", mend)) from error
         if (chain[-1].source_ndim, chain[-1].target_ndim) != (3, 3):
             raise InputError(f"{path}: does not map one volume to another. Check `to_reference`.")
-    record = {"source_grid": grids[0], "target_grid": grids[-1], **context.record()}
-    write_transform_store(context.destination, Chain(chain), grids[0], record)
+    return Chain(chain)
 
 
 def inherited(context: Context, keys: Sequence[str]) -> tuple[Verdict, list[str]]:

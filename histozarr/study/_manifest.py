@@ -89,7 +89,7 @@ class Scan(Section):
 
     path: str
     mask: str | None = None
-    kind: Kind = "scalar"
+    kind: Kind | None = None
     convention: Convention | None = None
     to_reference: Annotated[list[Link], BeforeValidator(_listed)] = []
     space: str | None = None
@@ -219,7 +219,7 @@ def _scan_contradictions(place: Place, scan: Scan, subject: Subject) -> _Problem
         yield place, "is the reference itself. Remove `to_reference` and `space`."
     if (
         (is_reference and subject.reference) or len(subject.mri) == 1 or scan.is_fitted
-    ) and scan.kind != "scalar":
+    ) and scan.kind not in (None, "scalar"):
         yield (
             (*place, "kind"),
             f"{scan.kind} maps cannot be registered. Use a scalar map, and name it in `space`.",
@@ -232,8 +232,10 @@ def _scan_contradictions(place: Place, scan: Scan, subject: Subject) -> _Problem
                 "stands in place of `to_reference`, and names a map that has no `space`.",
             )
     for number, link in enumerate(scan.to_reference):
-        if number < len(scan.to_reference) - 1 and link.via is not None:
-            yield from _choice((*place, "to_reference", number), "via", link.via, subject.mri)
+        last = number == len(scan.to_reference) - 1
+        if link.via is not None:
+            valid = [subject.reference_name] if last else subject.mri
+            yield from _choice((*place, "to_reference", number), "via", link.via, valid)
 
 
 def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _Problems:

@@ -225,9 +225,8 @@ class _SubjectPlan:
                 scan,
             )
         ends = [
-            self._scans[link.via].key if link.via in self._scans else self._mri.key
-            for link in scan.to_reference
-        ]
+            self._scans[link.via].key if link.via else None for link in scan.to_reference[:-1]
+        ] + [self._mri.key]
         links = [
             (self._study.resolve(link.path), link.inverse, end)
             for link, end in zip(scan.to_reference, ends, strict=True)
@@ -241,7 +240,7 @@ class _SubjectPlan:
             about,
             inputs,
             work,
-            needs=(self._scans[name].key, *ends),
+            needs=(self._scans[name].key, *filter(None, ends)),
         )
 
     def _plan_slab(self, name: str, slab: Slab) -> tuple[IntactPhoto, str]:
@@ -360,6 +359,7 @@ class _SubjectPlan:
                     forward=to_mri,
                     back=self._to_reference[entry.space or scan],
                 )
+        chosen = {stain: slide for stain, slide in slides.items() if slide.mask or slide.number}
         pixel = self._study.manifest.stack_pixel_size
         names = {
             "subject": self._name,
@@ -389,7 +389,7 @@ class _SubjectPlan:
             ["stacks", name],
             about,
             inputs,
-            partial(write_stack, names, layers, to_mri, self._mri.key, pixel),
+            partial(write_stack, names, layers, chosen, to_mri, self._mri.key, pixel),
             needs=needs,
             wants=wants,
         )

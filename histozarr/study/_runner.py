@@ -26,6 +26,7 @@ from histozarr.study._manifest import read_study
 from histozarr.study._plan import plan
 from histozarr.study._report import write_report
 from histozarr.study._sources import Convert
+from histozarr.study._stacks import mark_outdated
 from histozarr.study._status import Results, finished_outcomes, read_index, result_of, write_index
 
 if TYPE_CHECKING:
@@ -62,6 +63,9 @@ def run(
             with connected(client, workers) as cluster:
                 outcomes |= _compute(cluster, jobs, outcomes, out, progress)
         _clear_staging(out, jobs)
+        for key, job in jobs.items():
+            if job.about["kind"] == "stack" and outcomes[key].digest is None:
+                mark_outdated(f"{out}/{key}", outcomes[key].reasons)
         write_index(out, parsed.path, jobs, outcomes)
         write_catalog(out)
         write_report(out)

@@ -31,7 +31,7 @@ class Convert:
     path: str
     ndim: int
     pixel_size: tuple[float, ...] | None = None
-    kind: Kind = "scalar"
+    kind: Kind | None = None
     convention: Convention | None = None
     compact: bool = False
 

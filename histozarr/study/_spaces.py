@@ -17,12 +17,16 @@ from histozarr.formats._transform_files import open_transform
 from histozarr.images._image import Image
 from histozarr.registration._evidence import Verdict, worst
 from histozarr.study._status import read_index
+from histozarr.tissue._masks import tissue_mask
 from histozarr.transforms._base import Transform
 from histozarr.transforms._linear import Affine
 from histozarr.transforms._spaces import SpaceGraph
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_GLASS = 5.0  # mm that a pixel of bare glass must be nearer by, to be chosen over tissue
 
 
 class Spaces:
@@ -117,8 +121,8 @@ class Spaces:
             slides: the slides to look in; by default all of that subject's.
 
         Returns:
-            A row a point: `slide`, `column`, `row`, `x` and `y` in that slide's mm, and the
-            `distance` in mm from the point to that pixel.
+            A row a point: `slide`, `column`, `row`, `x` and `y` in that slide's mm, the
+            `distance` in mm from the point to that pixel, and whether that is `on_tissue`.
         """
         import pandas as pd
 
@@ -141,6 +145,7 @@ class Spaces:
                 "x": np.nan,
                 "y": np.nan,
                 "distance": np.full(len(points), np.inf),
+                "on_tissue": False,
             }
         )
         for slide in [slides] if isinstance(slides, str) else slides:
@@ -150,7 +155,12 @@ class Spaces:
             )
             pixels = grid.to_world(index)
             distances = np.linalg.norm(forward(pixels) - points, axis=1)
-            nearer = distances < table["distance"].to_numpy()
+            # Glass reaches far beyond its section, so another slide's tissue may serve better.
+            on_tissue = tissue_mask(self.image(slide)).at(pixels, fill=0) > 0
+            held = table["on_tissue"].to_numpy()
+            ranks = distances + _GLASS * ~on_tissue, table["distance"].to_numpy() + _GLASS * ~held
+            nearer = ranks[0] < ranks[1]
+            table.loc[nearer, "on_tissue"] = on_tissue[nearer]
             table.loc[nearer, "slide"] = slide
             table.loc[nearer, ["column", "row"]] = index[nearer].astype(int)
             table.loc[nearer, ["x", "y", "distance"]] = np.column_stack([pixels, distances])[nearer]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import json
+import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import zarr
 
-from histozarr._errors import InputError
+from histozarr._errors import InputError, InputWarning
 from histozarr._units import PixelSize, parse_pixel_size
 from histozarr.formats._arrays import (
     StoredPixels,
@@ -24,10 +27,12 @@ from histozarr.formats._stores import (
     Location,
     absolute,
     finish_store,
+    is_url,
     join,
     read_attributes,
     read_record,
     staged,
+    write_file,
 )
 from histozarr.formats._transform_files import open_transform
 from histozarr.grids._grid import Array, Grid, Window
@@ -38,6 +43,8 @@ from histozarr.images._resampling import resample
 from histozarr.study._fitting import inherited
 from histozarr.study._jobs import Context
 from histozarr.study._layout import file_name
+from histozarr.study._sources import Operand
+from histozarr.tissue._masks import tissue_mask
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
 
@@ -45,6 +52,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LONGEST_SIDE = 1024  # pixels, of a stack as it is stored
+_OUTDATED = "This is an earlier run's stack: its inputs have changed, and the last run failed."
 _ROOT = "../../.."  # from a stack to the output folder
 
 Variable = tuple[Pixels, dict[str, list[str]]]  # values, and the labels along each leading axis
@@ -67,15 +75,15 @@ class Layer:
 class Recipe:
     """How a stack is made from its study's stores, on any grid."""
 
-    def __init__(self, out: str, record: Mapping[str, Any]) -> None:
-        self._out, self.record = out, record
+    def __init__(self, out: str, location: str, record: Mapping[str, Any]) -> None:
+        self._out, self._location, self.record = out, location, record
         self.layers = {name: Layer(**layer) for name, layer in record["layers"].items()}
 
     @classmethod
     def of(cls, stack: Location) -> Recipe:
         """The recipe of a stored stack, whose sources must still be those that it was made from."""
         location = absolute(stack)
-        record, out = read_record(location, "stack"), join(location, _ROOT)
+        record, out = _read_stack_record(location), join(location, _ROOT)
         for key, digest in record["provenance"]["upstream"].items():
             now = (
                 read_attributes(f"{out}/{key}")
@@ -89,7 +97,7 @@ class Recipe:
                     f"{location}: was made from {key}, which {cause}. "
                     "Keep the output folder together, or run the study again."
                 )
-        return cls(out, record)
+        return cls(out, location, record)
 
     def image(self, name: str) -> Image:
         """A stain or map, in its own space."""
@@ -106,6 +114,13 @@ class Recipe:
         links = [open_transform(f"{self._out}/{layer.forward}")] if layer.forward else []
         links += [open_transform(f"{self._out}/{layer.back}").inverse()] if layer.back else []
         return Chain(links) if links else None
+
+    def tissue(self, name: str) -> Image:
+        """A stain's tissue, in its own space: what the user chose, or else what is found."""
+        if name not in self.record["masks"]:
+            return tissue_mask(self.image(name))
+        mask = zarr.open_array(f"{self._location}/masks/{file_name(name)}", mode="r")
+        return Image.from_array(mask[...], affine=self.record["masks"][name], kind="labels")
 
     @property
     def guide(self) -> Image:
@@ -134,8 +149,7 @@ class Recipe:
     def aligned(self, name: str, grid: Grid) -> Image:
         """A stain or map on a grid in the guide stain's space."""
         image = self.image(name)
-        white = image.channels == RGB and image.dtype == np.uint8
-        return resample(image, self.transform(name), grid, fill=255 if white else 0)
+        return resample(image, self.transform(name), grid, fill=image._blank)
 
     def variables(self, grid: Grid) -> dict[str, Variable]:
         """Everything in the stack, lazily."""
@@ -192,12 +206,16 @@ class _Picked(Pixels):
 def write_stack(
     names: Mapping[str, str],
     layers: Mapping[str, Layer],
+    chosen: Mapping[str, Operand],
     to_mri: str,
     reference: str,
     pixel_size: float | None,
     context: Context,
 ) -> None:
-    """Write a sample's stack. A stain or map whose own jobs failed is left out, and it says so."""
+    """Write a sample's stack. A stain or map whose own jobs failed is left out, and it says so.
+
+    `chosen` holds the stains whose tissue the user picked, by a mask or a number.
+    """
     verdict, reasons = inherited(context, context.job.upstream)
     present = {
         name: vars(layer)
@@ -210,7 +228,7 @@ def write_stack(
         "to_mri": to_mri,
         "reference_image": reference,
     }
-    recipe = Recipe(context.out, record)
+    recipe = Recipe(context.out, context.destination, record)
     grid, stored = recipe.grid(pixel_size), {}
     stains = [name for name in present if recipe.image(name).ndim == 2]
     with staged(context.destination, "stack") as staging:
@@ -223,15 +241,25 @@ def write_stack(
             )
             units = {"units": "mm"} if name not in present else {}
             array = create_pixel_array(
-                group, file_name(name), pixels, sizes, shard, attributes=units
+                group, _array_name(name, staging), pixels, sizes, shard, attributes=units
             )
             for window in tiles(grid.shape, shard):
                 write_window(array, window, pixels.read_in_chunks(window))
             labels |= leading
-            stored[name] = {"leading": leading, "dtype": pixels.dtype.name, "shard": shard}
+            stored[name] = {
+                "array": array.basename,
+                "leading": leading,
+                "dtype": pixels.dtype.name,
+                "shard": shard,
+            }
         write_axes(group, grid)
+        record["masks"] = {}
+        for name in chosen.keys() & present.keys():
+            tissue = chosen[name].grey(context).tissue
+            write_small(group, f"masks/{file_name(name)}", tissue.mask.view(np.uint8), ["y", "x"])
+            record["masks"][name] = tissue.grid.affine.tolist()
         for dim, values in labels.items():
-            write_small(group, file_name(dim), values, [dim])
+            write_small(group, _array_name(dim, staging), values, [dim])
         attributes = {
             **names,
             "verdict": verdict,
@@ -253,6 +281,32 @@ def write_stack(
         finish_store(staging, context.destination, "stack", record, attributes)
 
 
+def _array_name(name: str, location: str) -> str:
+    """Plain xarray shows this name, so `T2*` stays as it is wherever a path can hold a star."""
+    return (
+        file_name(name)
+        if os.name == "nt" or is_url(location)
+        else file_name(name).replace("~2A", "*")
+    )
+
+
+def mark_outdated(location: str, reasons: list[str]) -> None:
+    """Make an earlier run's stack say that it could not be made again from today's inputs."""
+    attributes = read_attributes(location)
+    if "provenance" in attributes.get("histozarr", {}):
+        attributes["histozarr"]["provenance"]["digest"] = None
+        attributes |= {"verdict": "failed", "reasons": [_OUTDATED, *reasons]}
+        root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        write_file(f"{location}/zarr.json", json.dumps(root).encode())
+
+
+def _read_stack_record(location: str) -> dict[str, Any]:
+    record = read_record(location, "stack")
+    if record["provenance"]["digest"] is None:
+        warnings.warn(f"{location}: {_OUTDATED}", InputWarning, stacklevel=3)
+    return record
+
+
 def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Dataset:
     """Open a sample's aligned stains and MRI maps, lazily.
 
@@ -267,13 +321,13 @@ def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Da
     import xarray as xr
 
     location = absolute(location)
-    record = read_record(location, "stack")
+    record = _read_stack_record(location)
     if pixel_size is None:
         grid, variables = Grid(**record["grid"]), {}
         for name, stored in record["variables"].items():
             channels = int(np.prod([len(labels) for labels in stored["leading"].values()]))
             pixels = StoredPixels(
-                f"{location}/{file_name(name)}",
+                f"{location}/{stored['array']}",
                 record["id"],
                 grid,
                 channels,

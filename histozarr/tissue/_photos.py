@@ -164,15 +164,10 @@ def cut_out(photo: Image, tissue: Tissue) -> Image:
     margin = 0.08 * np.ptp(corners, axis=0).max()
     box = tissue.grid.to_world([corners.min(axis=0) - margin, corners.max(axis=0) + margin])
     low, high = photo.grid.to_index(box)[:, ::-1].clip(0, photo.grid.shape).astype(int).tolist()
-    return photo._with_pyramid(
-        [
-            _CutOut(
-                photo._pyramid[0],
-                tuple(map(slice, low, high)),
-                Tissue(keep, tissue.grid, tissue.background),
-            )
-        ]
-    )
+    kept = Tissue(keep, tissue.grid, tissue.background)
+    slab = photo._with_pyramid([_CutOut(photo._pyramid[0], tuple(map(slice, low, high)), kept)])
+    slab._frame = photo._frame
+    return slab
 
 
 class _CutOut(Pixels):

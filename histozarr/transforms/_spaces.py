@@ -53,6 +53,8 @@ class SpaceGraph:
                 raise InputError(
                     f"There is no space {name!r}. The nearest names: {', '.join(nearest)}."
                 )
+        if self._graph.nodes[source]["ndim"] > self._graph.nodes[target]["ndim"]:
+            return self.path(target, source)[::-1]  # the way that `transform` inverts
         try:
             return list(networkx.shortest_path(self._graph, source, target, weight="length"))
         except networkx.NetworkXNoPath:

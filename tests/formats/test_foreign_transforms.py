@@ -159,3 +159,17 @@ def test_what_cannot_be_expressed_is_refused(volumes, tmp_path):
         hz.open_transform(tmp_path / "t.nii")
     with pytest.raises(hz.InputError, match="which image is the source"):
         hz.open_transform(tmp_path / "t.nii", target, source)
+
+
+def test_fsl_goes_by_the_headers_voxel_sizes(volumes, tmp_path):
+    source, target = volumes
+    scaled = nibabel.Nifti1Image(np.ones((9, 9, 9), "u1"), np.diag([2.2, 2.2, 2.2, 1]))
+    scaled.header.set_zooms((2, 2, 2))
+    scaled.to_filename(source)
+    np.savetxt(tmp_path / "t.mat", np.eye(4))
+    points = hz.open_image(target).grid.points()
+    ours = hz.open_transform(tmp_path / "t.mat", hz.convert(source, tmp_path / "s.zarr"), target)
+    assert (
+        distance(ours.inverse()(points), by_fslpy(tmp_path / "t.mat", source, target, points))
+        < 0.01
+    )

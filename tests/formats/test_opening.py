@@ -15,13 +15,27 @@ def pixels(image):
 
 
 @pytest.mark.parametrize(
-    "text", ["50um", "50 µm", "50 μm", "50 microns", "0.05mm", "0,05 mm", "5e-2", "508 dpi", 0.05]
+    "text",
+    [
+        "50um",
+        "50 µm",
+        "50 μm",
+        "50 microns",
+        "0.05mm",
+        "0,05 mm",
+        "5e-2",
+        "508 dpi",
+        "508.000 dpi",
+        0.05,
+    ],
 )
 def test_pixel_sizes_as_people_write_them(text):
     assert hz.Image.from_array(np.zeros((2, 2)), text).pixel_size == (0.05, 0.05)
 
 
-@pytest.mark.parametrize("text", ["", "big", "0", "-1 mm", "3 furlongs", float("nan"), True])
+@pytest.mark.parametrize(
+    "text", ["", "big", "0", "-1 mm", "3 furlongs", "1,000 um", float("nan"), True]
+)
 def test_nonsense_is_not_a_pixel_size(text):
     with pytest.raises(hz.InputError, match="length"):
         hz.Image.from_array(np.zeros((2, 2)), text)
@@ -60,6 +74,14 @@ def test_only_a_scanners_resolution_is_believed(ending, tmp_path):
             hz.open_image(path)
     photo.save(path, dpi=(1270, 2540))
     assert np.allclose(hz.open_image(path).pixel_size, (0.02, 0.01))
+
+
+@pytest.mark.parametrize("tile", [None, (16, 16)])
+def test_a_tiff_whose_zero_is_white(tile, tmp_path):
+    tifffile.imwrite(
+        tmp_path / "a.tif", np.zeros((32, 32), "u1"), photometric="miniswhite", tile=tile
+    )
+    assert hz.open_image(tmp_path / "a.tif", 1).levels[0].min() == 255
 
 
 def test_fluorescence_keeps_its_type_and_names(tmp_path, rng):

@@ -101,3 +101,26 @@ def test_a_missing_grid_is_asked_for_and_the_input_is_safe(tmp_path):
         hz.apply(WARP, tmp_path / "a.png", tmp_path / "b.png", pixel_size=1)
     with pytest.raises(hz.InputError, match="is the input"):
         hz.apply(WARP, tmp_path / "a.png", tmp_path / "a.png", **GRIDS)
+
+
+@pytest.mark.parametrize(("shrink", "dpi"), [(1, None), (1, 600), (8, None), (8, 3175)])
+def test_a_picture_drawn_over_the_source_lands_on_it(shrink, dpi, tmp_path):
+    grid, labels = hz.Grid.regular((160, 200), 0.001), np.zeros((160, 200), "u1")
+    labels[40:80, 96:120] = 5
+    tag = {"dpi": (dpi, dpi)} if dpi else {}
+    PIL.Image.fromarray(labels[::shrink, ::shrink]).save(tmp_path / "a.tif", **tag)
+    hz.apply(
+        Rotation(0), tmp_path / "a.tif", tmp_path / "b.png", kind="labels", source=grid, target=grid
+    )
+    assert np.array_equal(PIL.Image.open(tmp_path / "b.png"), labels)
+
+
+def test_points_never_go_the_other_way_unasked(tmp_path):
+    surface = Embedding().then(Translation([0, 0, 4]))
+    (tmp_path / "flat.csv").write_text("x,y,z\n1,2,0\n")
+    hz.apply(surface, tmp_path / "flat.csv", tmp_path / "world.csv")
+    assert (tmp_path / "world.csv").read_text().split() == ["x,y,z", "1.0,2.0,4.0"]
+    (tmp_path / "world.geojson").write_text('{"type": "Point", "coordinates": [1, 2, 4]}')
+    for name in ("world.csv", "world.geojson"):
+        with pytest.raises(hz.InputError, match="`inverse`"):
+            hz.apply(surface, tmp_path / name, tmp_path / f"again-{name}", units="mm")

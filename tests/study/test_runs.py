@@ -261,3 +261,39 @@ def test_a_study_needs_subjects(tmp_path):
     with pytest.raises(hz.InputError, match="Did you mean `subjects`"):
         hz.run(tmp_path / "study.yaml", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_mask_painted_on_transparency_reaches_the_findings(small, threads, tmp_path):
+    grey = PIL.Image.open(small.folder / "back.png")
+    grey.convert("RGB").save(small.folder / "back.png")
+    painted = PIL.Image.new("RGBA", grey.size)
+    painted.paste((255, 0, 0, 255), (0, 0, grey.width // 2, grey.height))
+    painted.save(small.folder / "left.png")
+    small.subject["metadata"] |= {"stain": "batch 2", "area": "cortex"}
+    small.subject["samples"]["back"]["stains"]["PLP"]["mask"] = "left.png"
+    small.run(threads)
+    table = hz.measure(hz.open_catalog(small.out).search(sample="back"), "PLP", maps=[])
+    world_x = nibabel.load(small.folder / "t1.nii.gz").affine[0, 3] + 1.5 * table["i"]
+    assert world_x.max() < 5 and table["area"].sum() > 3000
+    assert {*table["metadata_area"], *table["metadata_stain"]} == {"cortex", "batch 2"}
+    assert "masks" not in xr.open_zarr(small.out / "007/stacks/back.zarr", consolidated=False)
+
+
+def test_a_stack_that_could_not_be_made_again_says_so(small, threads):
+    picture = (small.folder / "back.png").rename(small.folder / "away.png")
+    small.run(threads)
+    with pytest.warns(hz.InputWarning, match="earlier run"):
+        assert hz.open_stack(small.out / "007/stacks/back.zarr").attrs["verdict"] == "failed"
+    picture.rename(small.folder / "back.png")
+    assert redone(small.run(threads)) == {"back stack"}
+
+
+def test_fsl_links_in_a_chain_need_the_map_between(small, threads):
+    small.subject["mri"]["T2*"] = {"path": "y.nii", "to_reference": ["y.mat", "y.mat"]}
+    small.save()
+    assert "`via`" in hz.check(small.file)[0]
+    back = {"path": "y.mat", "inverse": True, "via": "Y"}
+    small.subject["mri"]["T2*"]["to_reference"] = [{"path": "y.mat", "via": "T1"}, back, "y.mat"]
+    assert small.run(threads).ok
+    stack = xr.open_zarr(small.out / "007/stacks/back.zarr", consolidated=False)
+    assert np.allclose(stack["T2*"], stack["Y"], atol=1e-3)

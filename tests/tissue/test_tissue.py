@@ -45,6 +45,11 @@ def test_slabs_are_numbered_in_reading_order_without_ruler_or_label(rng):
         for mask in masks
     ]
     assert np.allclose(found, np.fliplr(centres) * 0.15, atol=0.3)
+    # A mask is drawn on the whole photo, and a fit's pixel coordinates count from its corner.
+    fit = hz.register(
+        slabs[3], slabs[3], "slab-to-slab", source_mask=blob((600, 800), centres[3], 80)
+    )
+    assert fit._source_grid == hz.Grid.regular((600, 800), 0.15) and fit.evidence["overlap"] > 0.95
 
 
 def test_the_real_board_has_fourteen_slabs_without_their_agar(data):
