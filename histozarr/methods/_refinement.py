@@ -8,6 +8,7 @@ import numpy as np
 from histozarr.grids._grid import Grid
 from histozarr.grids._interpolation import interpolate
 from histozarr.methods._starts import placement_like
+from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._models import Placement
 from histozarr.registration._schedule import Schedule, Step
@@ -71,8 +72,15 @@ def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings)
         routes.append(gains_only(schedule, [Step("start", initial, np.nan), *near]))
     schedule.contest = None  # the photos settled where the section lies
     best = min(routes, key=lambda kept: kept[-1].cost)
-    # Fitting noise alone gains a percent or two, and loses accuracy that the photos had.
-    return best if best[-1].cost < best[0].cost * (1 - settings.min_gain) else best[:1]
+    # Fitting noise gains a percent or two and moves less than a voxel, at a loss of the accuracy
+    # that the photos had. A larger gain, or a longer move to a true match, is a correction.
+    gained = best[-1].cost < best[0].cost * (1 - settings.min_gain)
+    moved = np.median(np.linalg.norm(best[-1].transform(probes) - began, axis=1))
+    matches = (
+        match_of(schedule, best[-1].transform).similarity()
+        >= schedule.settings.verdict.min_similarity
+    )
+    return best if matches and (gained or moved > schedule.target.grid.spacing.min()) else best[:1]
 
 
 def gains_only(schedule: Schedule, steps: list[Step]) -> list[Step]:

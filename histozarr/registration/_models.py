@@ -25,7 +25,7 @@ class Placement:
     Attributes:
         pose: an affine of the target's dimension. A slice lies in its plane z = 0.
         field: the deformation, if any; for a slice, its third component bends it.
-        rest: the smooth deformation that a dense field grew from, and is penalised against.
+        rest: the field as the last step left it, which a dense one is penalised against.
     """
 
     pose: Affine
@@ -56,8 +56,8 @@ def free_model(
         # The solver's cosine transforms are several times slower on sides with large factors.
         nodes = Grid([next_fast_len(n, real=True) for n in nodes.shape], nodes.affine)
         field = _dense_on(placement.field, nodes, ndim)
-        smooth = _rest_of(placement)
-        rest = 0.0 if smooth is None else DisplacementField.sample(smooth, nodes).parameters
+        if placement.rest is not None:
+            rest = DisplacementField.sample(placement.rest, nodes).parameters
     else:
         field = _radial_for(placement.field, source, step.control_points, ndim)
     reach = np.full(ndim, step.max_shift.millimetres(source.width) if step.max_shift else np.inf)
@@ -74,8 +74,7 @@ def settled(
 ) -> Placement:
     """The placement that the fitted chain of `free_model` stands for."""
     if step.model not in ("rigid", "similarity", "affine"):
-        rest = _rest_of(placement) if step.model == "dense" else None
-        return Placement(placement.pose, fitted[0], rest)  # type: ignore[arg-type]
+        return Placement(placement.pose, fitted[0], placement.rest)  # type: ignore[arg-type]
     matrix = fitted[len(placement._lead(source.ndim)) :].merged()[0].matrix  # type: ignore[attr-defined]
     if placement.field is None and source.ndim < len(matrix) - 1:
         return Placement(pose_of_plane(matrix[:, [0, 1, 3]]))
@@ -87,10 +86,6 @@ def pose_of_plane(matrix: Array) -> Affine:
     normal = np.cross(matrix[:3, 0], matrix[:3, 1])
     normal /= np.linalg.norm(normal) or 1
     return Affine(homogeneous(np.column_stack([matrix[:3, :2], normal]), matrix[:3, 2]))
-
-
-def _rest_of(placement: Placement) -> Transform | None:
-    return placement.field if isinstance(placement.field, RadialField) else placement.rest
 
 
 def _free_pose(

@@ -119,6 +119,7 @@ class Schedule:
             if step.try_spline and pixels[-1] < self.target.grid.spacing.max():
                 self._polish(candidates[0], step, pixels[-1])
             for candidate in candidates:
+                candidate.placement = replace(candidate.placement, rest=candidate.placement.field)
                 candidate.steps.append(Step(name, self._chain(candidate), candidate.cost))
         return candidates
 
@@ -135,7 +136,9 @@ class Schedule:
         settings = self.settings
         by_name: dict[str, Cost] = {
             "mind": Mind(settings.mind_floor),
-            "local-correlation": LocalCorrelation(settings.correlation_radius),
+            "local-correlation": LocalCorrelation(
+                settings.correlation_radius, settings.correlation_floor
+            ),
             "mutual-information": MutualInformation(),
             "correlation-ratio": CorrelationRatio(),
             "squared-difference": SquaredDifference(),

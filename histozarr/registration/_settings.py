@@ -130,6 +130,7 @@ class Settings(Strict):
     region: Region = "outline"
     costs: dict[CostName, Weight] = {"mind": 1.0}
     mind_floor: Positive = 0.05
+    correlation_floor: Positive = 0.05
     correlation_radius: Annotated[int, Field(ge=1, le=100)] = 4
     finest: Positive = 0.5
     blur: Weight = 0

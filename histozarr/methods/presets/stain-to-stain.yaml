@@ -1,5 +1,6 @@
 description: A section onto its neighbour in another stain.
 dimensions: [2, 2]
+correlation_floor: 0.005  # low, so that faint contrast counts beside the outline
 search:
   level: 2.5%
   rotation_step: 10
@@ -15,11 +16,20 @@ steps:
     model: affine
     levels: [2.5%, 1.3%]
     keep: [6, 3]
-  dense:
+  smooth:
     model: dense
     costs: {mind: 1, local-correlation: 0.5}
-    levels: [2.5%, 1.3%, 0.7%, 0.35%, 0.2%]
+    levels: [2.5%, 1.3%, 0.7%]
     keep: [3, 1]
+    spacing: 3
+    diffusion: 0.15
+    bending: 0.002
+    iterations: 15
+    tolerance: 0.0002
+  detail:
+    model: dense
+    costs: {mind: 1, local-correlation: 0.25}
+    levels: [0.7%, 0.35%, 0.2%]
     spacing: 3
     diffusion: 0.6
     iterations: 20
