@@ -68,7 +68,10 @@ def test_a_mask_keeps_an_artefact_from_pulling(dissection):
 
 def test_a_faint_stain_joins_the_guide(dissection):
     fit = hz.register(image(dissection["section"]), image(dissection["faint"]), "stain-to-stain")
-    assert error(fit, dissection["section"], dissection["faint"]) < 0.4
+    affine, final = (
+        error(s, dissection["section"], dissection["faint"]) for s in (fit.steps[2], fit)
+    )
+    assert final < min(0.5, 0.8 * affine)
     assert fit.verdict == "good"
 
 

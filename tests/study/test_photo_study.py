@@ -80,6 +80,7 @@ def test_a_fit_never_touches_full_resolution(out, reads):
 
 def test_a_window_at_full_resolution_reads_only_the_chunks_under_it(out, reads):
     stack = hz.open_stack(out / "sub-01/stacks/whole.zarr", pixel_size="53.3333333 um")
+    reads.clear()  # of the transforms' parameters
     window = stack.PLP[:, 1024:2048, 1024:2048].compute()
     assert window.min() < 150 and all(root.endswith("PLP.zarr/s0/image") for root, _ in reads)
     assert 4 <= sum(size > 1000 for _, size in reads) <= 16, (
