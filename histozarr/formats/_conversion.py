@@ -11,6 +11,7 @@ import numpy as np
 import zarr
 
 from histozarr._errors import InputWarning
+from histozarr._threads import single_threaded
 from histozarr._units import PixelSize
 from histozarr.formats._arrays import (
     create_pixel_array,
@@ -55,7 +56,8 @@ def convert(
         )
     with staged(destination, "image") as staging:
         conversion = Conversion(image, staging, compact)
-        conversion.write_all(threads=dask.system.CPU_COUNT)
+        with single_threaded():  # BLAS's own threads would fight ours over a warp's points
+            conversion.write_all(threads=dask.system.CPU_COUNT)
         conversion.finish(destination)
     return open_image(destination)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from histozarr._threads import single_threaded
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.grids._grid import Array
@@ -21,7 +22,6 @@ from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._models import Placement
 from histozarr.registration._settings import Settings
-from histozarr.registration._threads import single_threaded
 from histozarr.transforms._linear import Affine
 
 _SITE_BONUS = 0.15  # in similarity: what lying in a hole is worth

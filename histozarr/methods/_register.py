@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
+from histozarr._threads import single_threaded
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.formats._volumes import VOLUME_SUFFIXES
@@ -26,7 +27,6 @@ from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._schedule import Schedule, Step
 from histozarr.registration._settings import Settings
-from histozarr.registration._threads import single_threaded
 from histozarr.report._pictures import fit_pictures
 from histozarr.transforms._base import Transform
 

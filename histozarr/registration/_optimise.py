@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from histozarr._errors import InputError
+from histozarr._threads import single_threaded
 from histozarr._units import Length
 from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import Image
@@ -18,7 +19,6 @@ from histozarr.registration._objective import Objective
 from histozarr.registration._pair import Pair, Region, sample_source
 from histozarr.registration._schedule import SOLVERS
 from histozarr.registration._settings import Size
-from histozarr.registration._threads import single_threaded
 from histozarr.transforms._base import Chain, Transform
 
 

@@ -16,8 +16,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from histozarr._errors import InputError
+from histozarr._threads import single_threaded
 from histozarr.formats._stores import STAGING_SUFFIX, Location, absolute, filesystem, is_url, remove
-from histozarr.registration._threads import single_threaded
 from histozarr.study._catalog import write_catalog
 from histozarr.study._cluster import connected, prepare_worker
 from histozarr.study._jobs import Context, Job, Outcome, attempt

@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread during a fit.
+"""Keep BLAS to one thread during a fit or a conversion.
 
 The matrices are small, so more threads only slow it, and their number would change the sums.
 """
