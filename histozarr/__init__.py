@@ -22,7 +22,7 @@ _HOMES: dict[str, list[str]] = {
     "tissue": ["find_slabs", "separate_stains", "stained_fraction", "tissue_mask"],
     "measures": [],
     "registration": [],
-    "methods": ["Fit", "find_sites", "match_blocks", "open_fit", "register"],
+    "methods": ["Fit", "find_sites", "match_blocks", "open_fit", "register", "register_together"],
     "study": [
         "Catalog",
         "apply",
@@ -49,7 +49,14 @@ if TYPE_CHECKING:
     )
     from histozarr.grids import Grid
     from histozarr.images import Image, ScatteredImage, resample, splat
-    from histozarr.methods import Fit, find_sites, match_blocks, open_fit, register
+    from histozarr.methods import (
+        Fit,
+        find_sites,
+        match_blocks,
+        open_fit,
+        register,
+        register_together,
+    )
     from histozarr.study import (
         Catalog,
         apply,
@@ -92,6 +99,7 @@ __all__ = [
     "open_stack",
     "open_transform",
     "register",
+    "register_together",
     "registration",
     "resample",
     "run",

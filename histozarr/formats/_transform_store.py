@@ -19,6 +19,7 @@ from histozarr.transforms._coordinates import Coordinates
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._inverse import Inverse
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+from histozarr.transforms._splines import SplineField, VelocityField
 
 _TYPES = (
     Affine,
@@ -29,7 +30,9 @@ _TYPES = (
     RadialField,
     Rotation,
     Scale,
+    SplineField,
     Translation,
+    VelocityField,
 )
 _BY_NAME: dict[str, Any] = {kind._stored_as: kind for kind in _TYPES}
 _MAP_SIDE = {2: 512, 3: 64}
@@ -110,7 +113,7 @@ def _encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[
 def _own_extent(transform: Transform) -> Grid:
     links = list(Chain([transform]))
     for place, link in enumerate(links):
-        if isinstance(link, DisplacementField | RadialField):
+        if isinstance(link, DisplacementField | RadialField | SplineField | VelocityField):
             points = link.centres if isinstance(link, RadialField) else np.array(link.grid.bounds())
             for earlier in reversed(links[:place]):
                 points = earlier._rough_inverse(points)

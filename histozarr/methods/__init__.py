@@ -2,7 +2,17 @@
 
 from histozarr.methods._fit import Fit, open_fit
 from histozarr.methods._matching import match_blocks
-from histozarr.methods._register import register
+from histozarr.methods._register import register, register_together
 from histozarr.methods._sites import Sites, find_sites
+from histozarr.methods._synthesis import Synthesis
 
-__all__ = ["Fit", "Sites", "find_sites", "match_blocks", "open_fit", "register"]
+__all__ = [
+    "Fit",
+    "Sites",
+    "Synthesis",
+    "find_sites",
+    "match_blocks",
+    "open_fit",
+    "register",
+    "register_together",
+]

@@ -14,8 +14,10 @@ from histozarr.formats._arrays import read_pictures
 from histozarr.formats._stores import Location, absolute, read_record
 from histozarr.formats._transform_store import decode, write_transform_store
 from histozarr.grids._grid import Grid
+from histozarr.methods._synthesis import Synthesis, as_images
 from histozarr.registration._evidence import Verdict, worst
 from histozarr.registration._schedule import Step
+from histozarr.registration._synthesis import Synthetic
 from histozarr.transforms._base import Transform
 
 
@@ -47,6 +49,12 @@ class Fit:
     _source_grid: Grid
     _target_grid: Grid
     _draw: Callable[[], dict[str, bytes]]
+    _synthetic: Synthetic | None = None
+
+    @property
+    def synthesis(self) -> Synthesis | None:
+        """After synthesis: the synthetic `mri`, its `variance` and the `uncertainty`."""
+        return self._synthetic and as_images(self._synthetic)
 
     def save(self, destination: Location) -> None:
         """Write a store that `open_transform` and `open_fit` open."""
@@ -76,6 +84,7 @@ class Fit:
             "steps": steps,
             "source_grid": self._source_grid,
             "target_grid": self._target_grid,
+            "synthetic": self._synthetic and vars(self._synthetic),
             **extra,
         }
         write_transform_store(
@@ -117,7 +126,9 @@ def open_fit(location: Location) -> Fit:
     parts = decode(
         {key: record[key] for key in ("transform", "steps", "source_grid", "target_grid")}, location
     )
+    synthetic = decode(record.get("synthetic"), location)
     return Fit(
+        _synthetic=synthetic and Synthetic(**synthetic),
         transform=parts["transform"],
         steps=[
             Step(s["name"], s["transform"], math.nan if s["cost"] is None else s["cost"])

@@ -61,7 +61,10 @@ def load_settings(preset: str, *overrides: Config | None, by_preset: bool = Fals
 
 @functools.cache
 def _built_in(preset: str) -> Document:
-    return read_yaml(_FOLDER / f"{preset}.yaml")
+    document = read_yaml(_FOLDER / f"{preset}.yaml")
+    if base := document.content.pop("extends", None):
+        document.content = _merged(_built_in(base).content, document.content)
+    return document
 
 
 def _merged(base: Any, override: Any) -> Any:

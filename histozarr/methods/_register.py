@@ -1,7 +1,8 @@
 """Register one image to another with a preset."""
 
-import functools
+import copy
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -17,17 +18,18 @@ from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.methods._hemispheres import fit_hemispheres
-from histozarr.methods._planes import FACES, orientation
+from histozarr.methods._judging import blank_fit, judged_fit
+from histozarr.methods._planes import FACES
 from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._refinement import refine, without_cut_edges
-from histozarr.methods._starts import Hints, centred, find_starts, is_blank
+from histozarr.methods._starts import Hints, find_starts, is_blank
+from histozarr.methods._synthesis import fit_to_synthetic, learn_together
 from histozarr.methods._volumes import fit_volumes
-from histozarr.registration._evidence import Verdict, gather_evidence, judge, match_of
+from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._landmarks import Landmarks
-from histozarr.registration._schedule import Schedule, Step
+from histozarr.registration._schedule import Schedule
 from histozarr.registration._settings import Settings
-from histozarr.report._pictures import fit_pictures
 from histozarr.transforms._base import Transform
 
 Mask: TypeAlias = Image | Array | Location
@@ -43,6 +45,8 @@ def register(
     centre: ArrayLike | None = None,
     source_mask: Mask | None = None,
     target_mask: Mask | None = None,
+    source_ignore: Mask | None = None,
+    target_ignore: Mask | None = None,
     landmarks: tuple[ArrayLike, ArrayLike] | None = None,
     initial: Transform | None = None,
     hemispheres: Image | Location | None = None,
@@ -60,6 +64,8 @@ def register(
         centre: roughly where the middle of the source's tissue lies, in the target's mm.
         source_mask, target_mask: non-zero on the tissue to use, in place of the mask that is
             found. An image, a path, or an array that spans the whole image at any size.
+        source_ignore, target_ignore: likewise, non-zero on what should not count, such as a fold
+            or an air bubble.
         landmarks: matching source and target points, in mm. Three or more replace the search.
         initial: a transform to start from, in place of the search.
         hemispheres: a label volume with 1 on one hemisphere and 2 on the other, in place of the
@@ -67,28 +73,70 @@ def register(
         config: a YAML file or a mapping that overrides the preset's settings.
     """
     settings = load_settings(preset, config)
-    source, target = open_image(source), open_image(target)
-    if (source.ndim, target.ndim) != settings.dimensions:
-        raise InputError(
-            f"{preset} takes a {settings.dimensions[0]}D source and a {settings.dimensions[1]}D "
-            "target, but "
-            f"{source.name} is {source.ndim}D and {target.name} is {target.ndim}D. "
-            "Check their order."
-        )
-    if landmarks is not None and len(landmarks) != 2:
-        raise InputError("landmarks: must be a pair, (source_points, target_points).")
     sides = None if hemispheres is None else open_image(hemispheres, kind="labels")
-    hints = Hints(
-        plane, face, centre, None if landmarks is None else Landmarks(*landmarks), initial, sides
-    )
-    hints.check(source.ndim, target.ndim)
+    hints = Hints(plane, face, centre, _landmarks(landmarks), initial, sides)
+    masks = (source_mask, target_mask), (source_ignore, target_ignore)
+    greys = _prepared((source, target), preset, settings, *masks)
+    hints.check(*settings.dimensions)
     if settings.refinement and initial is None:
         raise InputError(
             f"{preset} refines a transform that you already have. Give it as `initial`."
         )
-    grey_source = greyscale_of(source, open_mask(source_mask), "source" in settings.photos)
-    grey_target = greyscale_of(target, open_mask(target_mask), "target" in settings.photos)
-    return fit_pair(grey_source, grey_target, preset, settings, hints)
+    return fit_pair(*greys, preset, settings, hints)
+
+
+def register_together(
+    pairs: Sequence[tuple[Image | Location, Image | Location]],
+    *,
+    landmarks: Sequence[tuple[ArrayLike, ArrayLike] | None] | None = None,
+    config: Config | None = None,
+) -> list[Fit]:
+    """Fit sections to their 2D MRI slices by `synthesis`, with one forest for them all.
+
+    Args:
+        pairs: each a section and its slice, all of one stain and one MRI contrast.
+        landmarks: for each pair, its section's and its slice's points in mm, or None.
+        config: overrides the `synthesis` preset.
+    """
+    settings = load_settings("synthesis", config)
+    if any(len(pair) != 2 for pair in pairs) or (landmarks and len(landmarks) != len(pairs)):
+        raise InputError("Give (section, slice) pairs, and landmarks or None for each of them.")
+    hints = [Hints(landmarks=_landmarks(marks)) for marks in landmarks or [None] * len(pairs)]
+    for each in hints:
+        each.check(2, 2)
+    greys = [_prepared(pair, "synthesis", settings) for pair in pairs]
+    return synthesise_pairs(greys, "synthesis", settings, hints)
+
+
+def _landmarks(points: tuple[ArrayLike, ArrayLike] | None) -> Landmarks | None:
+    if points is not None and len(points) != 2:
+        raise InputError("landmarks: must be a pair, (source_points, target_points).")
+    return None if points is None else Landmarks(*points)
+
+
+def _prepared(
+    pair: tuple[Image | Location, Image | Location],
+    preset: str,
+    settings: Settings,
+    masks: tuple[Mask | None, Mask | None] = (None, None),
+    ignored: tuple[Mask | None, Mask | None] = (None, None),
+) -> tuple[Greyscale, Greyscale]:
+    source, target = images = [open_image(image) for image in pair]
+    if (source.ndim, target.ndim) != settings.dimensions:
+        raise InputError(
+            f"{preset} takes a {settings.dimensions[0]}D source and a {settings.dimensions[1]}D "
+            f"target, but {source.name} is {source.ndim}D and {target.name} is {target.ndim}D. "
+            "Check their order."
+        )
+    first, second = (
+        greyscale_of(image, open_mask(mask), side in settings.photos).without(
+            open_mask(ignore), image
+        )
+        for image, mask, ignore, side in zip(
+            images, masks, ignored, ("source", "target"), strict=True
+        )
+    )
+    return first, second
 
 
 @single_threaded()
@@ -96,48 +144,47 @@ def fit_pair(
     source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints
 ) -> Fit:
     """`register`, on checked input."""
-    verdict: Verdict
-    blank = [image.name for image in (source, target) if is_blank(image)]
-    if blank:
-        steps = [Step("start", centred(source, target, hints).chain(source.ndim), np.nan)]
-        evidence: dict[str, float] = {}
-        verdict, reasons = (
-            "failed",
-            [f"No tissue was found in {blank[0]}. If it has some, give a `mask`."],
-        )
+    if is_blank(source) or is_blank(target):
+        return blank_fit(source, target, preset, settings, hints)
+    if settings.learning:
+        return synthesise_pairs([(source, target)], preset, settings, [hints])[0]
+    if settings.refinement and hints.initial:
+        source = without_cut_edges(source, target, hints.initial)
+    schedule, evidence = schedule_for(source, target, settings, hints), {}
+    if settings.refinement and hints.initial:
+        steps = refine(schedule, hints.initial, settings.refinement)
+    elif source.ndim == 3:
+        steps = fit_volumes(schedule, hints)
     else:
-        if settings.refinement and hints.initial:
-            source = without_cut_edges(source, target, hints.initial)
-        schedule = schedule_for(source, target, settings, hints)
-        if settings.refinement and hints.initial:
-            steps = refine(schedule, hints.initial, settings.refinement)
-        elif source.ndim == 3:
-            steps = fit_volumes(schedule, hints)
-        else:
-            best = schedule.run(find_starts(schedule, hints))[0]
-            steps = best.steps
-            if settings.hemispheres.enabled and (source.ndim, target.ndim) == (2, 3):
-                steps = steps + fit_hemispheres(schedule, best, hints.hemispheres)
-        evidence = gather_evidence(schedule, steps[-1].transform)
-        if hints.face and target.ndim == 3 and not (hints.initial or hints.landmarks):
-            evidence["other_face"] = _similarity_of_other_face(schedule, hints)
-        verdict, reasons = judge(evidence, settings.verdict)
-    transform = steps[-1].transform
-    plane, mirrored = orientation(transform.jacobian(source.probes(200)).mean(axis=0))
-    return Fit(
-        transform=transform,
-        verdict=verdict,
-        reasons=reasons,
-        evidence=evidence,
-        steps=steps,
-        mirrored=mirrored,
-        plane=plane,
-        preset=preset,
-        settings=settings.model_dump(mode="json"),
-        _source_grid=source.frame,
-        _target_grid=target.frame,
-        _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
-    )
+        best = schedule.run(find_starts(schedule, hints))[0]
+        steps = best.steps
+        if settings.hemispheres.enabled and (source.ndim, target.ndim) == (2, 3):
+            steps = steps + fit_hemispheres(schedule, best, hints.hemispheres)
+    if hints.face and target.ndim == 3 and not (hints.initial or hints.landmarks):
+        evidence["other_face"] = _similarity_of_other_face(copy.copy(schedule), hints)
+    return judged_fit(schedule, steps, preset, evidence)
+
+
+@single_threaded()
+def synthesise_pairs(
+    pairs: Sequence[tuple[Greyscale, Greyscale]],
+    preset: str,
+    settings: Settings,
+    hints: Sequence[Hints],
+) -> list[Fit]:
+    """Fit each pair plainly, learn one forest from them all, and fit each again."""
+    started = {}
+    for number, pair in enumerate(pairs):
+        if not any(map(is_blank, pair)):
+            schedule = schedule_for(*pair, settings, hints[number])
+            started[number] = schedule, schedule.run(find_starts(schedule, hints[number]))[0]
+    fits, learnt = {}, learn_together(list(started.values())) if started else []
+    for (number, (schedule, start)), synthetic in zip(started.items(), learnt, strict=True):
+        fits[number] = judged_fit(schedule, fit_to_synthetic(schedule, start, synthetic), preset)
+    return [
+        fits.get(number) or blank_fit(*pair, preset, settings, hints[number])
+        for number, pair in enumerate(pairs)
+    ]
 
 
 def _similarity_of_other_face(schedule: Schedule, hints: Hints) -> float:

@@ -13,13 +13,14 @@ from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._mind import Mind
 from histozarr.registration._optimise import Optimum, optimise
 from histozarr.registration._pair import Pair
-from histozarr.registration._regularisers import Bending, Diffusion, Magnitude
+from histozarr.registration._regularisers import Bending, Diffusion, Elastic, Magnitude
 
 __all__ = [
     "Bending",
     "CorrelationRatio",
     "Cost",
     "Diffusion",
+    "Elastic",
     "FeatureCost",
     "Free",
     "IntensityCost",

@@ -1,7 +1,7 @@
 """Steps for a dense displacement field, which never fold it."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft, ndimage
@@ -14,7 +14,7 @@ from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import DisplacementField
 
 _CONJUGATE_STEPS = 8
-_SMALLEST_CELL = 0.15  # of its undeformed size
+SMALLEST_CELL = 0.15  # of its undeformed size
 
 
 class DenseBasis(Basis):
@@ -43,36 +43,17 @@ class DenseBasis(Basis):
         return float((self._spectrum * self._strain(links) ** 2).sum(dtype=float) / 2)
 
     def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
-        ndim = self._shape[0]
-        # Each point's block is shared among the nodes round it, which bounds the true matrix.
-        A, b = np.zeros((*self._grid.shape, ndim * ndim)), np.zeros((*self._grid.shape, ndim))
-        for force in forces:
-            points = as_points(force.inputs)
-            A += splat(force.A.reshape(len(points), -1), self._grid, points)
-            b += splat(force.b, self._grid, points)
-        A = (
-            np.moveaxis(A / boldness, -1, 0)
-            .astype(np.float32, order="C")
-            .reshape(ndim, *self._shape)
-        )
+        A, b = blocks_on(self._grid, forces, boldness)
         typical = np.einsum("ii...->i...", A).mean(axis=self._axes, keepdims=True)
-        damping = 1e-3 * typical.mean() + np.float32(1e-30)
-        diagonal = self._spectrum + damping
+        diagonal = self._spectrum + 1e-3 * typical.mean() + np.float32(1e-30)
+
         # All in the cosine basis, where the regulariser and the preconditioner are products.
-        residual = -self._waves(np.moveaxis(b, -1, 0)) - self._spectrum * self._strain(links)
-        solution, direction = np.zeros_like(residual), residual / (diagonal + typical)
-        agreement = first = np.vdot(residual, direction)
-        for _ in range(_CONJUGATE_STEPS):
-            if not agreement > 1e-3 * first:
-                break
-            pushed = np.einsum("ij...,j...->i...", A, self._vectors(direction))
-            pushed = self._waves(pushed) + diagonal * direction
-            length = agreement / np.vdot(direction, pushed)
-            solution += length * direction
-            residual -= length * pushed
-            eased = residual / (diagonal + typical)
-            agreement, before = np.vdot(residual, eased), agreement
-            direction = eased + agreement / before * direction
+        def push(waves: Array) -> Array:
+            pushed = np.einsum("ij...,j...->i...", A, self._vectors(waves))
+            return self._waves(pushed) + diagonal * waves
+
+        residual = -self._waves(b) - self._spectrum * self._strain(links)
+        solution = conjugate_gradients(push, residual, 1 / (diagonal + typical), _CONJUGATE_STEPS)
         return (self._vectors(solution) * self._movable).ravel()
 
     def moved(self, links: Sequence[Transform], step: Array) -> list[Transform]:
@@ -82,13 +63,47 @@ class DenseBasis(Basis):
         floor = None
         for _ in range(12):
             cells = smallest_corners(at + step, self._grid)
-            if floor is None and cells.min() < _SMALLEST_CELL:
-                floor = np.minimum(smallest_corners(at, self._grid) - 1e-9, _SMALLEST_CELL)
+            if floor is None and cells.min() < SMALLEST_CELL:
+                floor = np.minimum(smallest_corners(at, self._grid) - 1e-9, SMALLEST_CELL)
             if floor is None or not (crushed := cells < floor).any():
                 return self.with_parameters(links, (at + step).ravel())
             held = ndimage.maximum_filter(np.pad(crushed, (0, 1)), 4).astype(np.float32)
             step = step * (1 - ndimage.uniform_filter(held, 3))
         return list(links)
+
+
+def blocks_on(nodes: Grid, forces: Sequence[Forces], boldness: float) -> tuple[Array, Array]:
+    """Each point's block, shared among the nodes round it, which bounds the true matrix.
+
+    `A` is `(d, d, *shape)` and `b` is `(d, *shape)`.
+    """
+    ndim = forces[0].b.shape[1]
+    A, b = np.zeros((*nodes.shape, ndim * ndim)), np.zeros((*nodes.shape, ndim))
+    for force in forces:
+        points = as_points(force.inputs)
+        A += splat(force.A.reshape(len(points), -1), nodes, points)
+        b += splat(force.b, nodes, points)
+    A, b = (np.moveaxis(sums, -1, 0).astype(np.float32, order="C") for sums in (A / boldness, b))
+    return A.reshape(ndim, *b.shape), b
+
+
+def conjugate_gradients(
+    push: Callable[[Array], Array], residual: Array, easing: Array, steps: int
+) -> Array:
+    """Roughly solve `push(x) = residual`, with the diagonal preconditioner `easing`."""
+    solution, direction = np.zeros_like(residual), residual * easing
+    agreement = first = np.vdot(residual, direction)
+    for _ in range(steps):
+        if not agreement > 1e-3 * first:
+            break
+        pushed = push(direction)
+        length = agreement / np.vdot(direction, pushed)
+        solution += length * direction
+        residual = residual - length * pushed
+        eased = residual * easing
+        agreement, before = np.vdot(residual, eased), agreement
+        direction = eased + agreement / before * direction
+    return solution
 
 
 def smallest_corners(vectors: Array, grid: Grid) -> Array:

@@ -33,12 +33,14 @@ def gather_evidence(schedule: Schedule, transform: Transform) -> dict[str, float
     """Measure a finished fit."""
     source, target = schedule.source, schedule.target
     probes = source.probes(4000)
+    if not (ignored := source.is_ignored(probes)).all():
+        probes = probes[~ignored]
     jacobians = transform.jacobian(probes)
     lengths = stretches(jacobians).clip(1e-6)
     scale = float(np.exp(np.median(np.log(lengths).mean(axis=1))))
-    match = match_of(schedule, transform)
+    match, landed = match_of(schedule, transform), transform(probes)
     evidence = {
-        "overlap": float(target.on_tissue(transform(probes)).mean()),
+        "overlap": float((target.on_tissue(landed) | target.is_ignored(landed)).mean()),
         "similarity": match.similarity(),
         "agreement": match.agreement(_NEIGHBOURHOOD * source.width),
         "folding": float((size_change(jacobians) <= 0).mean()),
@@ -55,7 +57,8 @@ def gather_evidence(schedule: Schedule, transform: Transform) -> dict[str, float
 def match_of(schedule: Schedule, transform: Transform) -> "Match":
     """The match at the one level on which all fits are judged, whatever their steps."""
     level = _LEVEL if schedule.source.ndim == 2 else Size(2 * _LEVEL.amount, relative=True)
-    return Match(schedule.pair(schedule.pixel(level), [transform]), transform)
+    pair = schedule.pair(schedule.pixel(level), [transform])
+    return Match(schedule.without_ignored(pair, transform), transform)
 
 
 class Match:

@@ -114,8 +114,20 @@ class Greyscale:
     def ignoring(self, mask: Array) -> Greyscale:
         """The same image, where what lies in or beside `mask`, on `tissue.grid`, does not count."""
         other = copy.copy(self)
-        other.ignored = mask
+        other.ignored = mask if self.ignored is None else mask | self.ignored
         return other
+
+    def without(self, mask: Image | Array | None, image: Image) -> Greyscale:
+        """`ignoring`, for a mask that a user drew on `image`."""
+        if mask is None:
+            return self
+        return self.ignoring(_mask_on(_checked_mask(mask, image), self.tissue.grid))
+
+    def is_ignored(self, points: Array) -> Array:
+        """Which points lie on what does not count."""
+        if self.ignored is None:
+            return np.zeros(len(points), bool)
+        return interpolate(self.ignored[None], self.tissue.grid, points, "nearest")[0]
 
     def probes(self, count: int) -> Array:
         """About `count` points spread over the tissue, the same each time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -11,11 +12,14 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
 from histozarr.registration._bases import Free
 from histozarr.registration._greyscale import Greyscale
-from histozarr.registration._regularisers import Bending, Diffusion, Magnitude, Regulariser
+from histozarr.registration._regularisers import Bending, Diffusion, Elastic, Magnitude, Regulariser
 from histozarr.registration._settings import StepSettings
 from histozarr.transforms._base import Chain, Transform, homogeneous
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+from histozarr.transforms._splines import SplineField, VelocityField
+
+Field: TypeAlias = RadialField | DisplacementField | SplineField | VelocityField
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Placement:
     """
 
     pose: Affine
-    field: RadialField | DisplacementField | None = None
+    field: Field | None = None
     rest: Transform | None = None
 
     def chain(self, source_ndim: int) -> Chain:
@@ -50,7 +54,7 @@ def free_model(
         return _free_pose(placement, step, source)
     ndim = placement.pose.source_ndim
     rest: Array | float = 0.0
-    field: RadialField | DisplacementField
+    field: Field
     if step.model == "dense":
         nodes = Grid.covering(*level.bounds(), step.spacing * level.spacing[0])
         # The solver's cosine transforms are several times slower on sides with large factors.
@@ -58,13 +62,18 @@ def free_model(
         field = _dense_on(placement.field, nodes, ndim)
         if placement.rest is not None:
             rest = DisplacementField.sample(placement.rest, nodes).parameters
+    elif step.model in ("spline", "velocity"):
+        knots = step.knot_spacing.millimetres(source.width)
+        field = _spline_for(
+            placement.field, step.model, source, max(knots, 2 * level.spacing[0]), ndim
+        )
     else:
         field = _radial_for(placement.field, source, step.control_points, ndim)
     reach = np.full(ndim, step.max_shift.millimetres(source.width) if step.max_shift else np.inf)
-    if step.model == "in-plane":
+    if step.model == "in-plane" or not step.through_plane:
         reach[source.ndim :] = 0
     count = field.parameters.size // ndim
-    within = np.repeat(reach, count) if step.model == "dense" else np.tile(reach, count)
+    within = np.tile(reach, count) if isinstance(field, RadialField) else np.repeat(reach, count)
     free = Free(within=within, regularisers=_regularisers(step, source, ndim), rest=rest)
     return Chain([field, placement.pose]), {0: free}
 
@@ -96,9 +105,11 @@ def _free_pose(
     shift = step.max_shift.millimetres(source.width) if step.max_shift else np.inf
     links = placement._lead(source.ndim)
     moves: list[tuple[Transform, Free | None]]
+    across = np.arange(ndim) >= (ndim if step.through_plane else source.ndim)
     if step.model == "affine":
         within = np.full((ndim, ndim + 1), 0.3)
         within[:, source.ndim : -1], within[:, -1] = 0, shift
+        within[across] = 0
         moves = [
             (Translation(-centre), None),
             (Affine.identity(ndim), Free(within=within.ravel())),
@@ -108,9 +119,13 @@ def _free_pose(
         moves = [
             (
                 Rotation(np.zeros(1 if ndim == 2 else 3), centre),
-                Free(within=step.max_rotation or np.inf),
+                Free(
+                    within=np.where(~across & across.any(), 0, step.max_rotation or np.inf)[
+                        : 2 * ndim - 3
+                    ]
+                ),
             ),
-            (Translation(np.zeros(ndim)), Free(within=shift)),
+            (Translation(np.zeros(ndim)), Free(within=np.where(across, 0, shift))),
         ]
         if step.model == "similarity":
             moves.insert(0, (Scale(1.0, centre), Free(bounds=(0.8, 1.25))))
@@ -126,6 +141,7 @@ def _regularisers(step: StepSettings, source: Greyscale, ndim: int) -> list[Regu
         Diffusion(by_component(step.diffusion, step.through_plane_diffusion)),
         Bending(by_component(step.bending, step.through_plane_bending) * source.width**2),
         Magnitude(1e-4 / source.width**2),
+        *([Elastic(step.elastic)] if step.elastic else []),
     ]
 
 
@@ -154,6 +170,24 @@ def fit_radial(field: RadialField, points: Array, displacements: Array) -> Radia
     bumps = field._basis(points)
     normal = bumps.T @ bumps + 1e-6 * len(points) / bumps.shape[1] * np.eye(bumps.shape[1])
     return field.with_parameters(np.linalg.solve(normal, bumps.T @ displacements))
+
+
+def _spline_for(
+    field: Transform | None, model: str, source: Greyscale, spacing: float, ndim: int
+) -> SplineField | VelocityField:
+    kind, margin = VelocityField if model == "velocity" else SplineField, 0.03 * source.width
+    fresh = kind.covering(source.low - margin, source.high + margin, spacing, ndim)
+    if field is None:
+        return fresh
+    if isinstance(field, kind):
+        same = field.grid == fresh.grid
+        return field if same else fresh._through(field._values_on(fresh._lattice))
+    wanted = DisplacementField.sample(field, fresh._lattice).vectors
+    fitted = fresh._through(wanted)
+    for _ in range(4 if kind is VelocityField else 0):  # towards the map's logarithm
+        reached = DisplacementField.sample(fitted, fresh._lattice).vectors
+        fitted = fresh._through(fitted._values_on(fresh._lattice) + wanted - reached)
+    return fitted
 
 
 def _dense_on(field: Transform | None, nodes: Grid, ndim: int) -> DisplacementField:

@@ -16,8 +16,10 @@ from histozarr.registration._blocks import pull_back
 from histozarr.registration._costs import Cost, Reading
 from histozarr.registration._dense_basis import DenseBasis
 from histozarr.registration._pair import Pair
+from histozarr.registration._spline_basis import SplineBasis
 from histozarr.transforms._base import Chain, Linear, Transform
 from histozarr.transforms._fields import DisplacementField, RadialField
+from histozarr.transforms._splines import SplineField, VelocityField
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,8 @@ def _basis(
         return LinearBasis(links, start, stop, free)
     if isinstance(link, DisplacementField):
         return DenseBasis(links, start, free[start], pair.extent)
+    if isinstance(link, SplineField | VelocityField):
+        return SplineBasis(links, start, free[start], pair.extent)
     if isinstance(link, RadialField):
         points = (_through(links[:start], pair.domain) if start else as_points(pair.domain))[
             pair.counted

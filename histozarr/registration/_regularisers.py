@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
 from histozarr.transforms._fields import RadialField
 
@@ -42,10 +43,19 @@ class Bending(Regulariser):
     _order = 2
 
 
+class Elastic(Regulariser):
+    """Penalises `|ε|²`, the linear-elastic strain: stretching and shearing, but not a small turn.
+
+    It applies to spline and velocity fields. Its weight is one number, without a unit.
+    """
+
+
 def weights_by_order(regularisers: Sequence[Regulariser], components: int) -> Array:
     """The summed weights, `(3 orders, components)`."""
     weights = np.zeros((3, components))
     for regulariser in regularisers:
+        if isinstance(regulariser, Elastic):
+            raise InputError("Elastic applies to spline and velocity fields. Use Diffusion.")
         weights[regulariser._order] += regulariser.weight
     return weights
 

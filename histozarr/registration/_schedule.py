@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import ndimage
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.registration._bobyqa import bobyqa
@@ -24,6 +25,7 @@ from histozarr.registration._models import Placement, free_model, settled
 from histozarr.registration._objective import Objective
 from histozarr.registration._pair import Pair, sample_source
 from histozarr.registration._settings import Settings, Size, StepSettings
+from histozarr.registration._synthesis import Synthetic, SyntheticDifference
 from histozarr.transforms._base import Chain, Transform
 
 SOLVERS = {"gauss-newton": gauss_newton, "bobyqa": bobyqa}
@@ -68,12 +70,10 @@ class Schedule:
         settings: Settings,
         landmarks: Landmarks | None = None,
     ) -> None:
-        self.source, self.target, self.settings, self._landmarks = (
-            source,
-            target,
-            settings,
-            landmarks,
-        )
+        self.source, self.target, self.settings = source, target, settings
+        self.landmarks = landmarks
+        self.priors: list[Cost] = []
+        self.synthetic: Synthetic | None = None
         self.width = source.width  # what relative levels are shares of
         self._probes = source.probes(200)
         self._sources: dict[float, tuple[Grid, Array, Array]] = {}
@@ -99,6 +99,17 @@ class Schedule:
         reach = grid.rescaled(np.array(grid.shape[::-1]) / 12).points()
         around = np.concatenate([transform._map(reach) for transform in transforms])
         return Pair(grid, values, weights, self.target.sampler(blur, around), pixel)
+
+    def without_ignored(self, pair: Pair, transform: Transform) -> Pair:
+        """The pair, less the points that now land on what the target ignores."""
+        if self.target.ignored is None:
+            return pair
+        assert isinstance(pair.domain, Grid)
+        ignored = self.target.is_ignored(transform._map_grid(pair.domain))
+        weights = (
+            pair.weights * ~ndimage.binary_dilation(ignored.reshape(pair.domain.shape)).ravel()
+        )
+        return replace(pair, weights=weights / weights.sum()) if weights.any() else pair
 
     def run(
         self, starts: Sequence[Placement], steps: Mapping[str, StepSettings] | None = None
@@ -127,6 +138,7 @@ class Schedule:
         """The last step's costs, without penalties, for any transform."""
         step = list(self.settings.active_steps.values())[-1]
         pair = self.pair(self.pixel(step.levels[-1]), [transform])
+        pair = self.without_ignored(pair, transform)
         return Objective(pair, self._costs(step), Chain([transform]), {}).initial.value
 
     def _chain(self, candidate: Candidate) -> Chain:
@@ -143,13 +155,14 @@ class Schedule:
             "correlation-ratio": CorrelationRatio(),
             "squared-difference": SquaredDifference(),
         }
+        if self.synthetic:
+            by_name["synthesis"] = SyntheticDifference(self.synthetic)
         weights = settings.costs if step.costs is None else step.costs
         costs = [(by_name[name], weight) for name, weight in weights.items() if weight]
-        if self._landmarks:
-            costs.append(
-                (self._landmarks, settings.landmark_tolerance.millimetres(self.width) ** -2)
-            )
-        return costs
+        if self.landmarks:
+            tolerance = settings.landmark_tolerance.millimetres(self.width)
+            costs.append((self.landmarks, tolerance**-2))
+        return costs + [(prior, 1.0) for prior in self.priors]
 
     def _fit_level(
         self, candidates: list[Candidate], step: StepSettings, pixel: float
@@ -180,7 +193,7 @@ class Schedule:
         chain, free = free_model(
             candidate.placement, step, self.source, self._sources[pair.pixel][0]
         )
-        return Objective(pair, self._costs(step), chain, free)
+        return Objective(self.without_ignored(pair, chain), self._costs(step), chain, free)
 
     def _solve(self, candidate: Candidate, step: StepSettings, objective: Objective) -> None:
         state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)

@@ -41,9 +41,16 @@ Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
 CostName = Literal[
-    "mind", "local-correlation", "mutual-information", "correlation-ratio", "squared-difference"
+    "mind",
+    "local-correlation",
+    "mutual-information",
+    "correlation-ratio",
+    "squared-difference",
+    "synthesis",
 ]
-Model = Literal["rigid", "similarity", "affine", "in-plane", "surface", "dense"]
+Model = Literal[
+    "rigid", "similarity", "affine", "in-plane", "surface", "dense", "spline", "velocity"
+]
 
 
 class SearchSettings(Strict):
@@ -78,6 +85,9 @@ class StepSettings(Strict):
     max_rotation: Positive | None = None
     control_points: Annotated[int, Field(ge=4, le=1000)] = 32
     spacing: Annotated[float, Field(ge=1)] = 2
+    knot_spacing: SizeSetting = Size(0.05, relative=True)
+    through_plane: bool = True
+    elastic: Weight = 0
     diffusion: Weight = 0
     bending: Weight = 0
     through_plane_diffusion: Weight = 0
@@ -91,6 +101,26 @@ class HemisphereSettings(Strict):
     min_gain: float = 0.01
     blend: SizeSetting = Size(0.03, relative=True)
     steps: dict[str, StepSettings] = {}
+
+
+class SynthesisSettings(Strict):
+    """Learning the target's contrast from the source, and then fitting to that.
+
+    Displacements and scales are in pixels of `level`.
+    """
+
+    level: SizeSetting = Size(0.006, relative=True)
+    iterations: Annotated[int, Field(ge=1, le=100)] = 5
+    trees: Annotated[int, Field(ge=2, le=1000)] = 24
+    samples: Annotated[int, Field(ge=100, le=10_000_000)] = 5000
+    leaf_size: Count = 5
+    scales: Annotated[list[Positive], Field(min_length=1, max_length=10)] = [2.0, 4.0]
+    radius: Annotated[int, Field(ge=1, le=20)] = 4
+    magnitude: Positive = 0.02
+    smoothness: Weight = 0.02
+    noise: Positive = 5
+    landmark_error: SizeSetting = Size(0.5, relative=False)
+    steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
 
 
 class RefinementSettings(Strict):
@@ -139,6 +169,7 @@ class Settings(Strict):
     steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
     hemispheres: HemisphereSettings = HemisphereSettings()
     refinement: RefinementSettings | None = None
+    learning: SynthesisSettings | None = None
     sites: SiteSettings = SiteSettings()
     verdict: VerdictSettings = VerdictSettings()
 
@@ -148,6 +179,14 @@ class Settings(Strict):
         for name, step in self.active_steps.items():
             if step.model == "surface" and self.dimensions != (2, 3):
                 raise ValueError(f"steps.{name}: only a slice in a volume can bend into a surface.")
+            if step.model == "velocity" and self.dimensions == (2, 3):
+                raise ValueError(
+                    f"steps.{name}: a slice in a volume takes a spline, not a velocity."
+                )
+            if step.elastic and step.model not in ("spline", "velocity"):
+                raise ValueError(f"steps.{name}: `elastic` is for the spline and velocity models.")
+            if (self.costs if step.costs is None else step.costs).get("synthesis"):
+                raise ValueError(f"steps.{name}: the synthesis cost belongs in `learning.steps`.")
             if dense and step.model in ("in-plane", "surface"):
                 raise ValueError(f"steps.{name}: control points cannot follow a dense field.")
             if not any((self.costs if step.costs is None else step.costs).values()):
@@ -155,6 +194,8 @@ class Settings(Strict):
             dense |= step.model == "dense"
         if not self.active_steps:
             raise ValueError("every step is disabled. Enable one.")
+        if self.learning and self.dimensions != (2, 2):
+            raise ValueError("learning: needs a 2D source and a 2D target.")
         return self
 
     @property

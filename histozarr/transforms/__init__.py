@@ -4,6 +4,7 @@ from histozarr.transforms._base import Chain, Linear, Transform
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
 from histozarr.transforms._spaces import SpaceGraph
+from histozarr.transforms._splines import SplineField, VelocityField
 
 __all__ = [
     "Affine",
@@ -15,6 +16,8 @@ __all__ = [
     "Rotation",
     "Scale",
     "SpaceGraph",
+    "SplineField",
     "Transform",
     "Translation",
+    "VelocityField",
 ]

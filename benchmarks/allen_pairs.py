@@ -1,0 +1,84 @@
+"""Nissl sections of the Allen atlas onto their MRI slices, from the raw images.
+
+Each section pixel takes the MRI's label where it lands. The score is the mean of the grey and the
+white matter's Dice with the section's own labels.
+"""
+
+import time
+
+import numpy as np
+import PIL.Image
+
+import histozarr as hz
+from benchmarks.harness import data_folder, report, use_one_core
+from histozarr.methods._presets import load_settings
+
+PIXEL = 0.25
+NUMBERS = (8, 16, 28, 36, 44, 52, 60, 68, 76, 84, 94, 100)
+
+
+def open_pair(folder, number):
+    name = f"slice_{number:03d}.png"
+    return [hz.open_image(folder / side / name, PIXEL) for side in ("sections", "mri")]
+
+
+def dice(folder, number, landed):
+    """The score, given the MRI pixel, `(N, 2)` in x and y, on which each section pixel lands."""
+    ours, theirs = (
+        np.asarray(PIL.Image.open(folder / f"{side}-labels" / f"slice_{number:03d}.png")) > 127
+        for side in ("section", "mri")
+    )
+    columns, rows = (np.rint(landed).astype(int) + 1).clip(0, np.add(theirs.shape[1::-1], 1)).T
+    found = np.pad(theirs, [(1, 1), (1, 1), (0, 0)])[rows, columns].reshape(ours.shape)
+    shared, total = (ours & found).sum(axis=(0, 1)), ours.sum(axis=(0, 1)) + found.sum(axis=(0, 1))
+    return np.mean(2 * shared[1:] / total[1:])
+
+
+def score(folder, number, fit):
+    points = open_pair(folder, number)[0].grid.points()
+    return dice(folder, number, fit.transform(points) / PIXEL)
+
+
+def with_costs(steps, costs):
+    return {"steps": {name: {"costs": costs} for name in steps}}
+
+
+def main(folder):
+    plain, synthesis = load_settings("section-to-slice"), load_settings("synthesis").learning
+    deformable = [name for name, step in plain.steps.items() if step.model != "affine"]
+    variants = {
+        "section-to-slice": ("section-to-slice", None),
+        "MIND alone": ("section-to-slice", with_costs(deformable, {"mind": 1})),
+        "Mutual information": (
+            "section-to-slice",
+            with_costs(deformable, {"mutual-information": 2}),
+        ),
+        "Synthesis alone": (
+            "synthesis",
+            {"learning": with_costs(synthesis.steps, {"mind": 0, "local-correlation": 0})},
+        ),
+        "synthesis": ("synthesis", None),
+    }
+    for label, (preset, config) in variants.items():
+        start = time.perf_counter()
+        fits = [hz.register(*open_pair(folder, n), preset, config=config) for n in NUMBERS]
+        seconds = (time.perf_counter() - start) / len(NUMBERS)
+        summarise(label, folder, fits, seconds)
+    start = time.perf_counter()
+    fits = hz.register_together([open_pair(folder, n) for n in NUMBERS])
+    summarise("One shared forest", folder, fits, (time.perf_counter() - start) / len(NUMBERS))
+
+
+def summarise(label, folder, fits, seconds):
+    scores = [score(folder, n, fit) for n, fit in zip(NUMBERS, fits, strict=True)]
+    held = label == "synthesis"
+    report(f"{label}: mean Dice", np.mean(scores), at_least=0.875 if held else None)
+    report(f"{label}: lowest", min(scores), at_least=0.78 if held else None)
+    report(f"{label}: pairs that fold", sum(f.evidence["folding"] > 0 for f in fits), at_most=0)
+    report(f"{label}: called good, of {len(fits)}", sum(f.verdict == "good" for f in fits))
+    report(f"{label}: time a pair", seconds, "s")
+
+
+if __name__ == "__main__":
+    use_one_core()
+    main(data_folder("allen"))
