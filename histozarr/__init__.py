@@ -22,7 +22,15 @@ _HOMES: dict[str, list[str]] = {
     "tissue": ["find_slabs", "separate_stains", "stained_fraction", "tissue_mask"],
     "measures": [],
     "registration": [],
-    "methods": ["Fit", "find_sites", "match_blocks", "open_fit", "register", "register_together"],
+    "methods": [
+        "Fit",
+        "find_sites",
+        "match_blocks",
+        "open_fit",
+        "register",
+        "register_series",
+        "register_together",
+    ],
     "study": [
         "Catalog",
         "apply",
@@ -55,6 +63,7 @@ if TYPE_CHECKING:
         match_blocks,
         open_fit,
         register,
+        register_series,
         register_together,
     )
     from histozarr.study import (
@@ -99,6 +108,7 @@ __all__ = [
     "open_stack",
     "open_transform",
     "register",
+    "register_series",
     "register_together",
     "registration",
     "resample",

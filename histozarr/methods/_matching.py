@@ -1,6 +1,5 @@
 """Match a slab's blocks to its sampling sites all at once, so that no two share a place."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -80,12 +79,7 @@ def options_for(
     if is_blank(block) or is_blank(slab):
         return []
     schedule = schedule_for(block, slab, settings, hints)
-    linear = dict(
-        itertools.takewhile(
-            lambda named: named[1].model in ("rigid", "similarity", "affine"),
-            settings.steps.items(),
-        )
-    )
+    linear = settings.linear_steps
     candidates = schedule.run(find_starts(schedule, hints), linear)
     labels = None if sites is None else sites._pyramid[0].read_all()
     probes = block.probes(300)

@@ -76,7 +76,7 @@ def register(
     sides = None if hemispheres is None else open_image(hemispheres, kind="labels")
     hints = Hints(plane, face, centre, _landmarks(landmarks), initial, sides)
     masks = (source_mask, target_mask), (source_ignore, target_ignore)
-    greys = _prepared((source, target), preset, settings, *masks)
+    greys = _prepared_pair((source, target), preset, settings, *masks)
     hints.check(*settings.dimensions)
     if settings.refinement and initial is None:
         raise InputError(
@@ -104,7 +104,7 @@ def register_together(
     hints = [Hints(landmarks=_landmarks(marks)) for marks in landmarks or [None] * len(pairs)]
     for each in hints:
         each.check(2, 2)
-    greys = [_prepared(pair, "synthesis", settings) for pair in pairs]
+    greys = [_prepared_pair(pair, "synthesis", settings) for pair in pairs]
     return synthesise_pairs(greys, "synthesis", settings, hints)
 
 
@@ -114,29 +114,38 @@ def _landmarks(points: tuple[ArrayLike, ArrayLike] | None) -> Landmarks | None:
     return None if points is None else Landmarks(*points)
 
 
-def _prepared(
+def _prepared_pair(
     pair: tuple[Image | Location, Image | Location],
     preset: str,
     settings: Settings,
     masks: tuple[Mask | None, Mask | None] = (None, None),
     ignored: tuple[Mask | None, Mask | None] = (None, None),
 ) -> tuple[Greyscale, Greyscale]:
-    source, target = images = [open_image(image) for image in pair]
+    source, target = [open_image(image) for image in pair]
     if (source.ndim, target.ndim) != settings.dimensions:
         raise InputError(
             f"{preset} takes a {settings.dimensions[0]}D source and a {settings.dimensions[1]}D "
             f"target, but {source.name} is {source.ndim}D and {target.name} is {target.ndim}D. "
             "Check their order."
         )
-    first, second = (
-        greyscale_of(image, open_mask(mask), side in settings.photos).without(
-            open_mask(ignore), image
-        )
-        for image, mask, ignore, side in zip(
-            images, masks, ignored, ("source", "target"), strict=True
-        )
+    return (
+        prepared(source, source.ndim, "source" in settings.photos, masks[0], ignored[0]),
+        prepared(target, target.ndim, "target" in settings.photos, masks[1], ignored[1]),
     )
-    return first, second
+
+
+def prepared(
+    image: Image | Location,
+    ndim: int,
+    photo: bool = False,
+    mask: Mask | None = None,
+    ignore: Mask | None = None,
+) -> Greyscale:
+    """An image and a user's masks, as one side of a fit."""
+    image = open_image(image)
+    if image.ndim != ndim:
+        raise InputError(f"{image.name}: is {image.ndim}D, where a {ndim}D image belongs.")
+    return greyscale_of(image, open_mask(mask), photo).without(open_mask(ignore), image)
 
 
 @single_threaded()

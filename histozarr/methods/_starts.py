@@ -90,7 +90,7 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
         return list(hints.starts)
     if hints.initial is not None:
         return [placement_like(hints.initial, source, control_points=32)]
-    mirrors = {"both": [False, True], "never": [False], "always": [True]}[settings.mirror]
+    mirrors = settings.mirrors
     if hints.face and target.ndim == 3:
         mirrors = [FACES[hints.face][1]]
     if hints.landmarks and _spans_a_plane(hints.landmarks.source):
@@ -113,18 +113,20 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
         )
     if not settings.enabled:
         return [centred(source, target, hints, mirror) for mirror in mirrors]
-    steps = int(settings.rotation_range // settings.rotation_step)
-    turns = np.unique(
-        (settings.rotation + settings.rotation_step * np.arange(-steps, steps + 1)) % 360
-    )
     space = SearchSpace(
-        hints.frames, turns.tolist(), mirrors, settings.scales, settings.tilt, centre, radius
+        hints.frames, settings.turns, mirrors, settings.scales, settings.tilt, centre, radius
     )
-    span = target.width if centre is None else min(target.width, source.width + 2 * radius)
-    affordable = min(span / _MAX_SEARCH_SIDE[target.ndim], source.width / 12)
-    pixel = max(schedule.pixel(settings.level), affordable)
+    pixel = search_pixel(schedule, np.inf if centre is None else radius)
     poses = search(source, target, space, pixel, schedule.settings.region, settings.keep)
     return [Placement(pose) for pose in poses] or [centred(source, target, hints)]
+
+
+def search_pixel(schedule: Schedule, radius: float = np.inf) -> float:
+    """The search's pixel size: the preset's, or coarser where the target is far larger."""
+    source, target = schedule.source, schedule.target
+    span = min(target.width, source.width + 2 * radius)
+    affordable = min(span / _MAX_SEARCH_SIDE[target.ndim], source.width / 12)
+    return max(schedule.pixel(schedule.settings.search.level), affordable)
 
 
 def centred(

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from histozarr.images._image import Image
 from histozarr.registration._schedule import Candidate, Schedule, Step
 from histozarr.registration._synthesis import Example, Synthetic, learn_synthesis
@@ -10,7 +12,7 @@ from histozarr.registration._synthesis import Example, Synthetic, learn_synthesi
 
 @dataclass(frozen=True)
 class Synthesis:
-    """What a fit learnt, as images in its source's space.
+    """What a fit learnt, as images in its source's space that are NaN away from its tissue.
 
     Attributes:
         mri: the target as predicted from the source, in the target's grey values.
@@ -33,7 +35,11 @@ def as_images(synthetic: Synthetic) -> Synthesis:
     }
     return Synthesis(
         **{
-            name: Image.from_array(values, affine=synthetic.grid.affine, name=f"synthetic {name}")
+            name: Image.from_array(
+                np.where(synthetic.known, values, np.nan),
+                affine=synthetic.grid.affine,
+                name=f"synthetic {name}",
+            )
             for name, values in named.items()
         }
     )
@@ -63,6 +69,4 @@ def fit_to_synthetic(
         return start.steps
     assert schedule.settings.learning is not None
     schedule.synthetic = synthetic
-    return (
-        start.steps + schedule.run([start.placement], schedule.settings.learning.steps)[0].steps[1:]
-    )
+    return schedule.resume([start], schedule.settings.learning.steps)[0].steps

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from histozarr.grids._grid import Array, Grid
+from histozarr.grids._grid import Grid
 from histozarr.images._image import Image
 from histozarr.methods._refinement import gains_only
 from histozarr.methods._starts import Hints, centred, find_starts
@@ -12,7 +12,7 @@ from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._models import Placement
 from histozarr.registration._schedule import Schedule, Step
-from histozarr.registration._search import SearchSpace, search
+from histozarr.registration._search import SearchSpace, facing_every_way, search
 from histozarr.transforms._base import homogeneous
 from histozarr.transforms._linear import Affine
 
@@ -53,7 +53,7 @@ def _search_poses(schedule: Schedule, hints: Hints) -> list[Placement]:
     centre = None if hints.centre is None else np.asarray(hints.centre, dtype=float)
     turns = np.arange(0, 360, settings.rotation_step).tolist()
     space = SearchSpace(
-        _facing_every_way(),
+        facing_every_way(),
         turns,
         [False, True],
         settings.scales,
@@ -63,15 +63,3 @@ def _search_poses(schedule: Schedule, hints: Hints) -> list[Placement]:
     )
     poses = search(section, schedule.target, space, pixel, "outline", settings.keep)
     return [Placement(Affine(pose.matrix @ np.linalg.inv(to_source.matrix))) for pose in poses]
-
-
-def _facing_every_way() -> list[Array]:
-    """Frames whose normals point at a cube's faces, edges and corners."""
-    frames = []
-    for direction in itertools.product((1, 0, -1), repeat=3):
-        if direction > (0, 0, 0):
-            normal = np.array(direction) / np.linalg.norm(direction)
-            across = np.cross(normal, np.eye(3)[np.argmin(np.abs(normal))])
-            across /= np.linalg.norm(across)
-            frames.append(np.column_stack([across, np.cross(normal, across), normal]))
-    return frames

@@ -104,19 +104,26 @@ class Basis(ABC):
     def _solve(self, hessian: Array, gradient: Array, at: Array) -> Array:
         """Solve for the parameters that are not held, or pressed against a bound."""
         moving = ~(((at <= self.low) & (gradient >= 0)) | ((at >= self.high) & (gradient <= 0)))
-        moving &= np.diag(hessian) > 0
         step = np.zeros(len(at))
         hessian = hessian if moving.all() else hessian[np.ix_(moving, moving)]
-        scale = np.diag(hessian) ** -0.5
-        balanced = hessian * scale * scale[:, None]
-        for damping in (1e-6, 1e-3, 1.0) if moving.any() else ():
-            _, solution, failed = linalg.lapack.dposv(
-                balanced + damping * np.eye(len(scale)), -gradient[moving] * scale
-            )
-            if not failed:
-                step[moving] = solution * scale
-                break
+        step[moving] = solve_damped(hessian, gradient[moving])
         return step
+
+
+def solve_damped(hessian: Array, gradient: Array) -> Array:
+    """The Newton step, with as little damping as makes it sound. What has no effect stays put."""
+    step, felt = np.zeros(len(gradient)), np.diag(hessian) > 0
+    hessian = hessian if felt.all() else hessian[np.ix_(felt, felt)]
+    scale = np.diag(hessian) ** -0.5
+    balanced = hessian * scale * scale[:, None]
+    for damping in (1e-6, 1e-3, 1.0) if felt.any() else ():
+        _, solution, failed = linalg.lapack.dposv(
+            balanced + damping * np.eye(len(scale)), -gradient[felt] * scale
+        )
+        if not failed:
+            step[felt] = solution * scale
+            break
+    return step
 
 
 def as_points(inputs: Grid | Array) -> Array:
@@ -137,21 +144,26 @@ class LinearBasis(Basis):
             for later in run[place - self.start + 1 :]:
                 derivative = later.matrix @ derivative
             derivatives.append(derivative[:, :-1])
-        generators = np.concatenate(derivatives)
-        hessian, gradient = np.zeros((len(generators),) * 2), np.zeros(len(generators))
-        for inputs, A, b in forces:
-            centre, powers, products = (
-                _grid_moments(inputs) if isinstance(inputs, Grid) else _moments(inputs)
-            )
-            centred = generators.copy()
-            centred[:, :, -1] += generators[:, :, :-1] @ centre
-            centred = centred.reshape(len(generators), -1)
-            outs, ins = b.shape[1], len(powers)
-            second: Array = (products @ A.reshape(len(A), -1)).reshape(ins, ins, outs, outs)
-            second = second.transpose(2, 0, 3, 1).reshape(outs * ins, -1)
-            hessian += centred @ second @ centred.T
-            gradient += centred @ (powers @ b).T.ravel()
+        hessian, gradient = linear_sums(np.concatenate(derivatives), forces)
         return self._solve(hessian / boldness, gradient, self.parameters(links))
+
+
+def linear_sums(generators: Array, forces: Sequence[Forces]) -> tuple[Array, Array]:
+    """The matrix and gradient for parameters that move a point by `generator @ (x, 1)`."""
+    hessian, gradient = np.zeros((len(generators),) * 2), np.zeros(len(generators))
+    for inputs, A, b in forces:
+        centre, powers, products = (
+            _grid_moments(inputs) if isinstance(inputs, Grid) else _moments(inputs)
+        )
+        centred = generators.copy()
+        centred[:, :, -1] += generators[:, :, :-1] @ centre
+        centred = centred.reshape(len(generators), -1)
+        outs, ins = b.shape[1], len(powers)
+        second: Array = (products @ A.reshape(len(A), -1)).reshape(ins, ins, outs, outs)
+        second = second.transpose(2, 0, 3, 1).reshape(outs * ins, -1)
+        hessian += centred @ second @ centred.T
+        gradient += centred @ (powers @ b).T.ravel()
+    return hessian, gradient
 
 
 def _moments(points: Array) -> tuple[Array, Array, Array]:

@@ -1,23 +1,37 @@
 """The default solver."""
 
-from histozarr.registration._bases import Basis
-from histozarr.registration._objective import Objective, State
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeVar
 
 _BOLDEST = 12.0
 
+State = TypeVar("State")
 
-def gauss_newton(objective: Objective, iterations: int, tolerance: float) -> State:
+
+class Problem(Protocol[State]):
+    """What the solver takes. A state has `links` and a `value`; a basis has `step` and `moved`."""
+
+    @property
+    def initial(self) -> State: ...
+    @property
+    def bases(self) -> Sequence[Any]: ...
+    def evaluate(self, links: Any, /) -> State: ...
+    def forces(self, state: State, basis: Any) -> Any: ...
+
+
+def gauss_newton(problem: Problem[State], iterations: int, tolerance: float) -> State:
     """Step each basis in turn until a round gains less than `tolerance`, as a share of the value.
 
     Unmatched texture adds curvature but no slope, so plain steps come out short. Each basis
     therefore learns, from its line searches, how much bolder to be.
     """
-    state = objective.initial
-    boldness = dict.fromkeys(objective.bases, 2.0)
+    state: Any = problem.initial
+    boldness = dict.fromkeys(problem.bases, 2.0)
     for _ in range(iterations):
         before = state.value
-        for basis in objective.bases:
-            state, length = _line_search(objective, state, basis, boldness[basis])
+        for basis in problem.bases:
+            state, length = _line_search(problem, state, basis, boldness[basis])
             boldness[basis] = min(max(boldness[basis] * length, 0.5), _BOLDEST)
         if before - state.value <= tolerance * abs(before):
             break
@@ -25,12 +39,12 @@ def gauss_newton(objective: Objective, iterations: int, tolerance: float) -> Sta
 
 
 def _line_search(
-    objective: Objective, state: State, basis: Basis, boldness: float
-) -> tuple[State, float]:
-    step = basis.step(state.links, objective.forces(state, basis), boldness)
+    problem: Problem[Any], state: Any, basis: Any, boldness: float
+) -> tuple[Any, float]:
+    step = basis.step(state.links, problem.forces(state, basis), boldness)
 
-    def at(length: float) -> State:
-        return objective.evaluate(basis.moved(state.links, length * step))
+    def at(length: float) -> Any:
+        return problem.evaluate(basis.moved(state.links, length * step))
 
     whole = at(1.0)
     if whole.value < state.value:
@@ -39,9 +53,8 @@ def _line_search(
             return longer, 2.0
         # The lowest point of the parabola through the three values guides the next step.
         curvature = state.value - 2 * whole.value + longer.value
-        return whole, 1 + (state.value - longer.value) / (2 * curvature) if curvature < float(
-            "inf"
-        ) else 1.0
+        beyond = (state.value - longer.value) / (2 * curvature) if curvature < math.inf else 0.0
+        return whole, 1 + beyond
     for length in (0.35, 0.1):
         shorter = at(length)
         if shorter.value < state.value:

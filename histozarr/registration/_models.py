@@ -50,7 +50,7 @@ def free_model(
     placement: Placement, step: StepSettings, source: Greyscale, level: Grid
 ) -> tuple[Chain, dict[int, Free]]:
     """The chain for one step on one level, and its free links."""
-    if step.model in ("rigid", "similarity", "affine"):
+    if step.is_linear:
         return _free_pose(placement, step, source)
     ndim = placement.pose.source_ndim
     rest: Array | float = 0.0
@@ -82,7 +82,7 @@ def settled(
     placement: Placement, step: StepSettings, fitted: Chain, source: Greyscale
 ) -> Placement:
     """The placement that the fitted chain of `free_model` stands for."""
-    if step.model not in ("rigid", "similarity", "affine"):
+    if not step.is_linear:
         return Placement(placement.pose, fitted[0], placement.rest)  # type: ignore[arg-type]
     matrix = fitted[len(placement._lead(source.ndim)) :].merged()[0].matrix  # type: ignore[attr-defined]
     if placement.field is None and source.ndim < len(matrix) - 1:

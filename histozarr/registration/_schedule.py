@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,13 +23,16 @@ from histozarr.registration._intensity_costs import (
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._mind import Mind
 from histozarr.registration._models import Placement, free_model, settled
-from histozarr.registration._objective import Objective
+from histozarr.registration._objective import Objective, State
 from histozarr.registration._pair import Pair, sample_source
 from histozarr.registration._settings import Settings, Size, StepSettings
 from histozarr.registration._synthesis import Synthetic, SyntheticDifference
 from histozarr.transforms._base import Chain, Transform
 
-SOLVERS = {"gauss-newton": gauss_newton, "bobyqa": bobyqa}
+SOLVERS: dict[str, Callable[[Objective, int, float], State]] = {
+    "gauss-newton": gauss_newton,
+    "bobyqa": bobyqa,
+}
 
 _FEWEST_PIXELS_ACROSS = 12
 
@@ -118,10 +122,23 @@ class Schedule:
         candidates = [Candidate(start) for start in starts]
         for candidate in candidates:
             candidate.steps.append(Step("start", self._chain(candidate), np.nan))
-        for name, step in (self.settings.steps if steps is None else steps).items():
-            if not step.enabled:
-                continue
+        return self.resume(candidates, self.settings.steps if steps is None else steps)
+
+    def with_source(self, source: Greyscale) -> Schedule:
+        """The same, for the source with another mask."""
+        other = copy.copy(self)
+        other.source, other._sources = source, {}
+        return other
+
+    def resume(
+        self, candidates: list[Candidate], steps: Mapping[str, StepSettings]
+    ) -> list[Candidate]:
+        """`run`, for candidates that have been through other steps."""
+        for name, step in steps.items():
             pixels = [self.pixel(level) for level in step.levels]
+            too_coarse = pixels[-1] > 1.5 * step.levels[-1].millimetres(self.width)
+            if not step.enabled or (step.optional and too_coarse):
+                continue
             for number, pixel in enumerate(pixels):
                 if pixel not in pixels[:number]:
                     candidates = self._fit_level(candidates, step, pixel)
@@ -139,12 +156,13 @@ class Schedule:
         step = list(self.settings.active_steps.values())[-1]
         pair = self.pair(self.pixel(step.levels[-1]), [transform])
         pair = self.without_ignored(pair, transform)
-        return Objective(pair, self._costs(step), Chain([transform]), {}).initial.value
+        return Objective(pair, self.costs(step), Chain([transform]), {}).initial.value
 
     def _chain(self, candidate: Candidate) -> Chain:
         return candidate.placement.chain(self.source.ndim)
 
-    def _costs(self, step: StepSettings) -> list[tuple[Cost, float]]:
+    def costs(self, step: StepSettings) -> list[tuple[Cost, float]]:
+        """A step's costs and their weights, with the landmarks and the priors."""
         settings = self.settings
         by_name: dict[str, Cost] = {
             "mind": Mind(settings.mind_floor),
@@ -193,7 +211,7 @@ class Schedule:
         chain, free = free_model(
             candidate.placement, step, self.source, self._sources[pair.pixel][0]
         )
-        return Objective(self.without_ignored(pair, chain), self._costs(step), chain, free)
+        return Objective(self.without_ignored(pair, chain), self.costs(step), chain, free)
 
     def _solve(self, candidate: Candidate, step: StepSettings, objective: Objective) -> None:
         state = SOLVERS[step.solver](objective, step.iterations, step.tolerance)

@@ -35,6 +35,7 @@ class SearchSpace:
         scales: target mm for each source mm.
         tilt: how many degrees the plane may lie from a frame.
         centre, radius: where the source's centroid may land, if not anywhere.
+        depths: the least and greatest distance along a frame's normal, likewise.
     """
 
     frames: Sequence[Array]
@@ -44,6 +45,7 @@ class SearchSpace:
     tilt: float
     centre: Array | None
     radius: float
+    depths: tuple[float, float] | None = None
 
 
 class _Hit(NamedTuple):
@@ -62,10 +64,7 @@ def search(
     count: int,
 ) -> list[Affine]:
     """The `count` best distinct placements, each as an affine of the target's dimension."""
-    poses = [
-        scale * Rotation(turn).matrix[:2, :2] @ np.diag([-1 if mirror else 1, 1])
-        for mirror, scale, turn in itertools.product(space.mirrors, space.scales, space.turns)
-    ]
+    poses = _poses(space)
     templates = _templates(source, poses, pixel, region)
     hits: list[_Hit] = []
     for frame in space.frames if target.ndim == 3 else [np.eye(2)]:
@@ -89,6 +88,47 @@ def search(
         if len(chosen) == count:
             break
     return chosen
+
+
+def depth_profiles(
+    sources: Sequence[Greyscale],
+    target: Greyscale,
+    spaces: Sequence[SearchSpace],
+    pixel: float,
+    region: Region,
+) -> tuple[Array, Array]:
+    """Depths along the normal of the spaces' one frame, and each source's best score at each."""
+    templates = [
+        _templates(source, _poses(space), pixel, region)
+        for source, space in zip(sources, spaces, strict=True)
+    ]
+    side, width = max(t.shape[-1] for t in templates), min(source.width for source in sources)
+    stack = _Stack(target, spaces[0].frames[0], spaces[0], pixel, side, width / 2)
+    scores = [
+        np.max([stack.scores(pose).max(axis=(1, 2)) for pose in t], axis=0) for t in templates
+    ]
+    return stack.depths, np.array(scores)
+
+
+def facing_every_way() -> list[Array]:
+    """Frames whose normals point at a cube's faces, edges and corners."""
+    directions = [d for d in itertools.product((1, 0, -1), repeat=3) if d > (0, 0, 0)]
+    return [frame_facing(np.array(direction, float)) for direction in directions]
+
+
+def frame_facing(direction: Array) -> Array:
+    """A right-handed frame whose third column points this way."""
+    normal = direction / np.linalg.norm(direction)
+    across = np.cross(normal, np.eye(3)[np.argmin(np.abs(normal))])
+    across /= np.linalg.norm(across)
+    return np.column_stack([across, np.cross(normal, across), normal])
+
+
+def _poses(space: SearchSpace) -> list[Array]:
+    return [
+        scale * Rotation(turn).matrix[:2, :2] @ np.diag([-1 if mirror else 1, 1])
+        for mirror, scale, turn in itertools.product(space.mirrors, space.scales, space.turns)
+    ]
 
 
 def _shared_between_faces(hits: list[_Hit], poses: list[Array]) -> list[_Hit]:
@@ -162,6 +202,8 @@ class _Stack:
             near = space.radius + 3 * margin
             low = np.maximum(low, space.centre @ frame - near)
             high = np.maximum(low, np.minimum(high, space.centre @ frame + near))
+        if space.depths is not None:
+            low[2], high[2] = space.depths
         counts = np.ceil((high - low) / pixel).astype(int) + 1
         counts[:2] = [fft.next_fast_len(max(n, side), real=True) for n in counts[:2]]
         corner = (low + high - (counts - 1) * pixel) / 2
@@ -183,15 +225,24 @@ class _Stack:
             far = np.linalg.norm(self._points - space.centre, axis=-1) > space.radius + pixel
             self._too_far = np.roll(far, (-self._reach, -self._reach), axis=(1, 2))
 
+    @property
+    def depths(self) -> Array:
+        """How far along the normal each slice lies."""
+        return self._points[:, 0, 0] @ self._frame[:, 2]
+
+    def scores(self, template: Array) -> Array:
+        """The correlation for every shift within every slice."""
+        spectrum = fft.rfft2(template, self._shape).conj()
+        product = self._spectra[0] * spectrum[0]
+        for channel in (1, 2):
+            product += self._spectra[channel] * spectrum[channel]
+        return fft.irfft2(product, self._shape, overwrite_x=True)
+
     def hits(self, templates: Array, poses: Sequence[int]) -> list[_Hit]:
         """The best few places for each of these poses."""
         hits = []
         for pose in poses:
-            spectrum = fft.rfft2(templates[pose], self._shape).conj()
-            product = self._spectra[0] * spectrum[0]
-            for channel in (1, 2):
-                product += self._spectra[channel] * spectrum[channel]
-            scores = fft.irfft2(product, self._shape, overwrite_x=True)
+            scores = self.scores(templates[pose])
             if self._too_far is not None:
                 scores[self._too_far] = -np.inf
             for _ in range(3):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -67,6 +68,19 @@ class SearchSettings(Strict):
     radius: SizeSetting = Size(15, relative=False)
     keep: Count = 24
 
+    @property
+    def turns(self) -> list[float]:
+        """The in-plane angles to try."""
+        steps = int(self.rotation_range // self.rotation_step)
+        return sorted(
+            {(self.rotation + self.rotation_step * n) % 360 for n in range(-steps, steps + 1)}
+        )
+
+    @property
+    def mirrors(self) -> list[bool]:
+        """The faces to try."""
+        return {"both": [False, True], "never": [False], "always": [True]}[self.mirror]
+
 
 class StepSettings(Strict):
     """One model, fitted from coarse to fine."""
@@ -77,6 +91,7 @@ class StepSettings(Strict):
     levels: Annotated[list[SizeSetting], Field(min_length=1)]
     keep: list[Count] = []
     min_gain: float = 0.01
+    optional: bool = False
     try_spline: bool = False
     solver: Literal["gauss-newton", "bobyqa"] = "gauss-newton"
     iterations: Count = 10
@@ -92,6 +107,11 @@ class StepSettings(Strict):
     bending: Weight = 0
     through_plane_diffusion: Weight = 0
     through_plane_bending: Weight = 0
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it changes the pose, and not the field."""
+        return self.model in ("rigid", "similarity", "affine")
 
 
 class HemisphereSettings(Strict):
@@ -116,8 +136,8 @@ class SynthesisSettings(Strict):
     leaf_size: Count = 5
     scales: Annotated[list[Positive], Field(min_length=1, max_length=10)] = [2.0, 4.0]
     radius: Annotated[int, Field(ge=1, le=20)] = 4
-    magnitude: Positive = 0.02
-    smoothness: Weight = 0.02
+    magnitude: Positive = 0.05
+    smoothness: Weight = 0.6
     noise: Positive = 5
     landmark_error: SizeSetting = Size(0.5, relative=False)
     steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
@@ -130,6 +150,17 @@ class RefinementSettings(Strict):
     depth: SizeSetting = Size(2, relative=False)
     min_gain: float = 0.025
     starts: Annotated[int, Field(ge=1, le=99)] = 7
+
+
+class SeriesSettings(Strict):
+    """Placing parallel sections together. `depth` may be a share of their spacing."""
+
+    depth: SizeSetting = Size(0.25, relative=True)
+    angle: Positive = 2
+    prior: Weight = 0.002
+    spacing_error: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    rounds: Annotated[int, Field(ge=1, le=20)] = 2
+    nearly_empty: Annotated[float, Field(ge=0, le=1)] = 0.15
 
 
 class SiteSettings(Strict):
@@ -170,6 +201,7 @@ class Settings(Strict):
     hemispheres: HemisphereSettings = HemisphereSettings()
     refinement: RefinementSettings | None = None
     learning: SynthesisSettings | None = None
+    series: SeriesSettings = SeriesSettings()
     sites: SiteSettings = SiteSettings()
     verdict: VerdictSettings = VerdictSettings()
 
@@ -197,6 +229,13 @@ class Settings(Strict):
         if self.learning and self.dimensions != (2, 2):
             raise ValueError("learning: needs a 2D source and a 2D target.")
         return self
+
+    @property
+    def linear_steps(self) -> dict[str, StepSettings]:
+        """The steps that run before the first deformation."""
+        return dict(
+            itertools.takewhile(lambda named: named[1].is_linear, self.active_steps.items())
+        )
 
     @property
     def active_steps(self) -> dict[str, StepSettings]:

@@ -27,13 +27,15 @@ _PRIOR_SHAPE = 2  # of the inverse-gamma prior on the variance
 class Synthetic:
     """What the target should show at each pixel of `grid`, in its own grey values.
 
-    `uncertainty` is the posterior's root mean square spread of the displacement, in mm.
+    `uncertainty` is the posterior's root mean square spread of the displacement, in mm. Where
+    `known` is 0, the maps only continue their nearest values.
     """
 
     grid: Grid
     mean: Array
     variance: Array
     uncertainty: Array
+    known: Array
 
 
 @dataclass(frozen=True)
@@ -130,13 +132,14 @@ class _Pupil:
         nearest = ndimage.distance_transform_edt(
             uncounted.reshape(self._grid.shape), return_distances=False, return_indices=True
         )
+        known = (~uncounted).reshape(self._grid.shape).view(np.uint8)
         maps = np.zeros((3, self._grid.size), np.float32)
         maps[:, self._counted] = (
             mean / self._gain + self._offset,
             variance / self._gain**2,
             self.posterior.spread * self._grid.spacing[0],
         )
-        return Synthetic(self._grid, *maps.reshape(3, *self._grid.shape)[:, *nearest])
+        return Synthetic(self._grid, *maps.reshape(3, *self._grid.shape)[:, *nearest], known)
 
 
 def _eight_bit_scale(values: Array) -> tuple[np.float32, np.float32]:

@@ -7,7 +7,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array
-from histozarr.simulate._anatomy import FINE, Anatomy
+from histozarr.simulate._anatomy import FINE, Anatomy, Tissue
+
+
+def signal_of(tissue: Tissue) -> Array:
+    """The structural scan's contrast."""
+    return tissue.brain * (185 - 95 * tissue.white * tissue.myelin) * (1 - 0.45 * tissue.vessel)
 
 
 def structural(anatomy: Anatomy, rng: np.random.Generator) -> nibabel.Nifti1Image:
@@ -16,17 +21,12 @@ def structural(anatomy: Anatomy, rng: np.random.Generator) -> nibabel.Nifti1Imag
     bias = np.linspace(0.9, 1.1, values.shape[1], dtype=np.float32)[:, None]
     for first in range(0, anatomy.shape[0] - 1, 8):
         tissue = anatomy.fine_planes(first, 8)
-        signal = (
-            tissue.brain
-            * (185 - 95 * tissue.white * tissue.myelin)
-            * (1 - 0.45 * tissue.vessel)
-            * bias
-        )
+        signal = signal_of(tissue) * bias
         noisy = np.abs(signal + 4 * rng.standard_normal(signal.shape, np.float32))
         values[2 * first : 2 * first + len(signal)] = noisy.clip(0, 255)
     affine = np.diag([FINE, FINE, FINE, 1.0])
     affine[:3, 3] = anatomy.origin
-    return _nifti(values, affine)
+    return nifti(values, affine)
 
 
 def other_maps(anatomy: Anatomy, rng: np.random.Generator) -> dict[str, nibabel.Nifti1Image]:
@@ -45,8 +45,8 @@ def other_maps(anatomy: Anatomy, rng: np.random.Generator) -> dict[str, nibabel.
         "FA": brain * (0.1 + 0.45 * myelin + rng.normal(0, 0.015, shape)),
         "V1": brain[..., None] * signs * (anatomy.fibres(points) @ axes),
     }
-    scans = {name: _nifti(values.astype(np.float32), affine) for name, values in maps.items()}
-    return {**scans, "atlas": _nifti((brain * (1 + (tissue.white > 0.5))).astype(np.uint8), affine)}
+    scans = {name: nifti(values.astype(np.float32), affine) for name, values in maps.items()}
+    return {**scans, "atlas": nifti((brain * (1 + (tissue.white > 0.5))).astype(np.uint8), affine)}
 
 
 def write_nifti(path: Path, volume: nibabel.Nifti1Image) -> None:
@@ -55,7 +55,8 @@ def write_nifti(path: Path, volume: nibabel.Nifti1Image) -> None:
     nibabel.save(volume, path)
 
 
-def _nifti(values: Array, affine: Array) -> nibabel.Nifti1Image:
+def nifti(values: Array, affine: Array) -> nibabel.Nifti1Image:
+    """A volume indexed x, y, z, in mm."""
     volume = nibabel.Nifti1Image(values, affine)
     volume.header.set_xyzt_units("mm")
     return volume

@@ -4,8 +4,18 @@ learning:
   steps:
     synthesis:
       model: velocity
-      costs: {synthesis: 0.2, mind: 1}
+      costs: {synthesis: 0.12, mind: 1}
       levels: [1.2%, 0.6%]
       knot_spacing: 4%
-      elastic: 0.2
+      elastic: 0.13
       bending: 0.0001
+    detail:
+      model: velocity
+      optional: true
+      costs: {synthesis: 0.1, mind: 1}
+      levels: [0.6%, 0.33%]
+      knot_spacing: 2.5%
+      elastic: 0.06
+      bending: 0.00002
+verdict:
+  max_stretch: 2.5

@@ -1,0 +1,41 @@
+description: Parallel sections, some millimetres apart, into the MRI of their specimen.
+dimensions: [2, 3]
+size_range: [0.1, 4]
+blur: 1.2
+search:
+  level: 5%
+  scales: [1.0, 1.18]
+  keep: 16
+steps:
+  rigid:
+    model: similarity
+    levels: [5%, 3%]
+    keep: [6, 4]
+    iterations: 5
+    tolerance: 0.003
+  stiff:
+    model: spline
+    levels: [3%]
+    knot_spacing: 25%
+    iterations: 8
+    tolerance: 0.002
+    elastic: 0.05
+    bending: 0.002
+    through_plane_bending: 2
+  supple:
+    model: spline
+    levels: [3%, 1.6%]
+    keep: [2, 1]
+    knot_spacing: 15%
+    elastic: 0.05
+    bending: 0.001
+    through_plane_bending: 2
+  fine:
+    model: spline
+    levels: [1.6%, 0.8%]
+    knot_spacing: 7%
+    elastic: 0.05
+    bending: 0.0005
+    through_plane_bending: 2
+verdict:
+  max_stretch: 1.8
