@@ -28,6 +28,7 @@ _HOMES: dict[str, list[str]] = {
         "match_blocks",
         "open_fit",
         "register",
+        "register_blocks",
         "register_series",
         "register_together",
     ],
@@ -63,6 +64,7 @@ if TYPE_CHECKING:
         match_blocks,
         open_fit,
         register,
+        register_blocks,
         register_series,
         register_together,
     )
@@ -108,6 +110,7 @@ __all__ = [
     "open_stack",
     "open_transform",
     "register",
+    "register_blocks",
     "register_series",
     "register_together",
     "registration",

@@ -61,7 +61,7 @@ def write_transform_store(
     """Write a store. `record` may hold further transforms, grids and arrays, for `decode`."""
     with staged(destination, "transform") as staging:
         root = zarr.create_group(staging)
-        encoded = _encode({"transform": transform, **record}, root, itertools.count(), {})
+        encoded = encode({"transform": transform, **record}, root, itertools.count(), {})
         scene = _write_coordinates(root, transform, source_grid)
         encoded["pictures"] = write_pictures(root, pictures or {})
         finish_store(staging, destination, "transform", encoded, {"ome": scene})
@@ -91,15 +91,15 @@ def saved_grids(location: str) -> tuple[Grid | None, Grid | None]:
     return decode(record.get("source_grid"), location), decode(record.get("target_grid"), location)
 
 
-def _encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[int, Any]) -> Any:
+def encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[int, Any]) -> Any:
     if isinstance(value, Transform):
         value = {**value._arguments(), "type": value._stored_as}
     elif isinstance(value, Grid):
         return {"type": "grid", **value._record()}
     if isinstance(value, Mapping):
-        return {key: _encode(item, root, numbers, written) for key, item in value.items()}
+        return {key: encode(item, root, numbers, written) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_encode(item, root, numbers, written) for item in value]
+        return [encode(item, root, numbers, written) for item in value]
     if not isinstance(value, np.ndarray):
         return value
     if value.size <= 16:

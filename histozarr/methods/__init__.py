@@ -2,6 +2,7 @@
 
 from histozarr.methods._fit import Fit, open_fit
 from histozarr.methods._matching import match_blocks
+from histozarr.methods._mosaic import register_blocks
 from histozarr.methods._register import register, register_together
 from histozarr.methods._series import register_series
 from histozarr.methods._sites import Sites, find_sites
@@ -15,6 +16,7 @@ __all__ = [
     "match_blocks",
     "open_fit",
     "register",
+    "register_blocks",
     "register_series",
     "register_together",
 ]

@@ -29,11 +29,16 @@ def judged_fit(
 
 
 def blank_fit(
-    source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints
+    source: Greyscale,
+    target: Greyscale,
+    preset: str,
+    settings: Settings,
+    hints: Hints,
+    blank: Greyscale | None = None,
 ) -> Fit:
     """The failed fit of a pair in which an image has no tissue."""
     steps = [Step("start", centred(source, target, hints).chain(source.ndim), np.nan)]
-    blank = source if is_blank(source) else target
+    blank = blank or (source if is_blank(source) else target)
     reason = f"No tissue was found in {blank.name}. If it has some, give a `mask`."
     return replace(_unjudged(source, target, steps, preset, settings), reasons=[reason])
 

@@ -64,6 +64,25 @@ class Contest:
     pixel: float
 
 
+def costs_of(
+    settings: Settings, step: StepSettings, synthetic: Synthetic | None = None
+) -> list[tuple[Cost, float]]:
+    """A step's costs of the images, and their weights."""
+    by_name: dict[str, Cost] = {
+        "mind": Mind(settings.mind_floor),
+        "local-correlation": LocalCorrelation(
+            settings.correlation_radius, settings.correlation_floor
+        ),
+        "mutual-information": MutualInformation(),
+        "correlation-ratio": CorrelationRatio(),
+        "squared-difference": SquaredDifference(),
+    }
+    if synthetic:
+        by_name["synthesis"] = SyntheticDifference(synthetic)
+    weights = settings.costs if step.costs is None else step.costs
+    return [(by_name[name], weight) for name, weight in weights.items() if weight]
+
+
 class Schedule:
     """A source, a target and the settings that relate them."""
 
@@ -163,20 +182,7 @@ class Schedule:
 
     def costs(self, step: StepSettings) -> list[tuple[Cost, float]]:
         """A step's costs and their weights, with the landmarks and the priors."""
-        settings = self.settings
-        by_name: dict[str, Cost] = {
-            "mind": Mind(settings.mind_floor),
-            "local-correlation": LocalCorrelation(
-                settings.correlation_radius, settings.correlation_floor
-            ),
-            "mutual-information": MutualInformation(),
-            "correlation-ratio": CorrelationRatio(),
-            "squared-difference": SquaredDifference(),
-        }
-        if self.synthetic:
-            by_name["synthesis"] = SyntheticDifference(self.synthetic)
-        weights = settings.costs if step.costs is None else step.costs
-        costs = [(by_name[name], weight) for name, weight in weights.items() if weight]
+        settings, costs = self.settings, costs_of(self.settings, step, self.synthetic)
         if self.landmarks:
             tolerance = settings.landmark_tolerance.millimetres(self.width)
             costs.append((self.landmarks, tolerance**-2))

@@ -91,6 +91,7 @@ class StepSettings(Strict):
     levels: Annotated[list[SizeSetting], Field(min_length=1)]
     keep: list[Count] = []
     min_gain: float = 0.01
+    shared: Literal["structure", "slab", "scale"] | None = None
     optional: bool = False
     try_spline: bool = False
     solver: Literal["gauss-newton", "bobyqa"] = "gauss-newton"
@@ -157,10 +158,32 @@ class SeriesSettings(Strict):
 
     depth: SizeSetting = Size(0.25, relative=True)
     angle: Positive = 2
-    prior: Weight = 0.002
+    prior: Weight = 0.0007
     spacing_error: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     rounds: Annotated[int, Field(ge=1, le=20)] = 2
     nearly_empty: Annotated[float, Field(ge=0, le=1)] = 0.15
+
+
+class SerialSettings(Strict):
+    """Making closely spaced sections agree. `up_to` is the widest spacing that counts as close."""
+
+    up_to: SizeSetting = Size(1.0, relative=False)
+    neighbours: Annotated[int, Field(ge=0, le=10)] = 2
+    smoothness: Weight = 1.0
+    level: SizeSetting = Size(0.008, relative=True)
+    knot_spacing: SizeSetting = Size(0.06, relative=True)
+    elastic: Weight = 0.2
+    bending: Weight = 0.001
+    iterations: Count = 5
+
+
+class MosaicSettings(Strict):
+    """The penalties that tie blocks together, in units of one block's complete mismatch."""
+
+    coverage: Weight = 0.5
+    widest_gap: SizeSetting = Size(0.25, relative=True)
+    shrinkage: Weight = 0.005
+    shrinkage_spread: Positive = 0.02
 
 
 class SiteSettings(Strict):
@@ -202,6 +225,8 @@ class Settings(Strict):
     refinement: RefinementSettings | None = None
     learning: SynthesisSettings | None = None
     series: SeriesSettings = SeriesSettings()
+    serial: SerialSettings = SerialSettings()
+    mosaic: MosaicSettings = MosaicSettings()
     sites: SiteSettings = SiteSettings()
     verdict: VerdictSettings = VerdictSettings()
 

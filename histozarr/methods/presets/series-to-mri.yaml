@@ -2,6 +2,7 @@ description: Parallel sections, some millimetres apart, into the MRI of their sp
 dimensions: [2, 3]
 size_range: [0.1, 4]
 blur: 1.2
+mind_floor: 0.015
 search:
   level: 5%
   scales: [1.0, 1.18]
@@ -19,23 +20,25 @@ steps:
     knot_spacing: 25%
     iterations: 8
     tolerance: 0.002
-    elastic: 0.05
-    bending: 0.002
+    elastic: 0.02
+    bending: 0.004
     through_plane_bending: 2
   supple:
     model: spline
+    costs: {mind: 0.7, local-correlation: 0.3}
     levels: [3%, 1.6%]
     keep: [2, 1]
     knot_spacing: 15%
-    elastic: 0.05
-    bending: 0.001
+    elastic: 0.02
+    bending: 0.004
     through_plane_bending: 2
   fine:
     model: spline
+    costs: {mind: 0.7, local-correlation: 0.3}
     levels: [1.6%, 0.8%]
     knot_spacing: 7%
-    elastic: 0.05
-    bending: 0.0005
+    elastic: 0.02
+    bending: 0.003
     through_plane_bending: 2
 verdict:
   max_stretch: 1.8

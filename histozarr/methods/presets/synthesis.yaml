@@ -1,5 +1,6 @@
 extends: section-to-slice
 description: A section onto its 2D MRI slice, learning the MRI's contrast from the section's.
+landmark_tolerance: 7%
 learning:
   steps:
     synthesis:

@@ -1,0 +1,177 @@
+"""Make closely spaced sections agree with their neighbours (Mancini et al. 2020, 2.2.6).
+
+Each has been fitted to the MRI alone. Laid on one plane, neighbours then differ by their errors and
+by the change in anatomy. Their MRI planes differ by that change alone, so the difference of the two
+fits measures the errors, and curved structures stay curved.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from histozarr._threads import single_threaded
+from histozarr.grids._grid import Array, Grid
+from histozarr.grids._interpolation import interpolate
+from histozarr.registration._bases import Free
+from histozarr.registration._consistency import Measurement, infer_corrections
+from histozarr.registration._costs import Cost
+from histozarr.registration._gauss_newton import gauss_newton
+from histozarr.registration._greyscale import Greyscale, Sampler
+from histozarr.registration._intensity_costs import LocalCorrelation
+from histozarr.registration._mind import Mind
+from histozarr.registration._models import pose_of_plane
+from histozarr.registration._objective import Objective
+from histozarr.registration._pair import Pair
+from histozarr.registration._regularisers import Bending, Elastic
+from histozarr.registration._settings import SerialSettings
+from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._fields import DisplacementField
+from histozarr.transforms._linear import Affine, nearest_affine
+from histozarr.transforms._sheets import Sheet, frame_of
+from histozarr.transforms._splines import VelocityField, _matrices, along_axes
+
+_BORDER = 5  # pixels
+
+
+@dataclass(frozen=True)
+class Level:
+    """One place in the stack: its guide stain, fitted, and other stains with the maps to them."""
+
+    stain: str
+    section: Greyscale
+    to_mri: Transform
+    others: Mapping[str, tuple[Greyscale, Transform]] = field(default_factory=dict)
+    trusted: bool = True
+
+
+@single_threaded()
+def make_consistent(
+    levels: Sequence[Level], mri: Greyscale, settings: SerialSettings
+) -> list[Transform]:
+    """Each level's corrected map into the MRI. They come in their order along the stack."""
+    trusted = [level for level in levels if level.trusted]
+    if len(trusted) < 2:
+        return [level.to_mri for level in levels]
+    plane = _Plane(trusted, mri, settings)
+    laid = functools.lru_cache(settings.neighbours + 1)(lambda number: plane.lay(levels[number]))
+    numbers, measurements = [n for n, level in enumerate(levels) if level.trusted], []
+    for place, number in enumerate(numbers):
+        measurements += plane.against_mri(place, laid(number))
+        for step, other in enumerate(numbers[place + 1 : place + 1 + settings.neighbours], start=1):
+            between = plane.between(place, laid(number), place + step, laid(other))
+            share = settings.smoothness / (other - number) / max(len(between), 1)
+            measurements += [replace(m, weight=m.weight * share) for m in between]
+    corrections = infer_corrections(len(numbers), measurements, noise=0.3 * plane.pixel)
+    found = dict(zip(numbers, corrections, strict=True))
+    return [
+        plane.corrected(level, found[n]) if n in found else level.to_mri
+        for n, level in enumerate(levels)
+    ]
+
+
+@dataclass(frozen=True)
+class _Laid:
+    """A level's stains, the guide first, and its MRI, on the common plane."""
+
+    stains: dict[str, Array]
+    mri: Array
+    tissue: Array
+
+
+class _Plane:
+    def __init__(self, levels: Sequence[Level], mri: Greyscale, settings: SerialSettings) -> None:
+        self._mri, self._settings = mri, settings
+        middle = levels[len(levels) // 2]
+        self._frame = frame_of(middle.to_mri, middle.section.probes(300))
+        self._to_plane = self._frame.inverse()
+        landed = np.vstack(
+            [self._to_plane(each.to_mri(each.section.probes(500)))[:, :2] for each in levels]
+        )
+        self._width = width = float(np.median([level.section.width for level in levels]))
+        finest = max(0.5 * mri.grid.spacing.min(), middle.section.grid.spacing.min())
+        self.pixel = float(max(settings.level.millimetres(width), finest))
+        low, high = landed.min(axis=0) - 0.03 * width, landed.max(axis=0) + 0.03 * width
+        margin = 2 * _BORDER * self.pixel
+        self._grid = Grid.covering(low - margin, high + margin, self.pixel)
+        knots = max(settings.knot_spacing.millimetres(width), 4 * self.pixel)
+        self._still = VelocityField.covering(low, high, knots)
+
+    def lay(self, level: Level) -> _Laid:
+        section, points = level.section, self._grid.points()
+        sheet = Sheet(level.to_mri, section.low, section.high, self._frame)
+        own, heights = sheet.look_up(points)
+        blur = max(self.pixel, float(self._mri.grid.spacing.min()))
+
+        def seen(image: Greyscale, at: Array) -> Array:
+            return image.sampler(blur, at[::97], masked=False)(at).reshape(self._grid.shape)
+
+        stains = {level.stain: seen(section, own)}
+        stains |= {name: seen(image, way._map(own)) for name, (image, way) in level.others.items()}
+        tissue = (section.on_tissue(own) & ~section.is_ignored(own)).reshape(self._grid.shape)
+        mri = seen(self._mri, self._frame._map(np.column_stack([points, heights])))
+        return _Laid(stains, mri, ndimage.binary_closing(tissue, iterations=2))
+
+    def against_mri(self, place: int, laid: _Laid) -> list[Measurement]:
+        """The guide's own fit says that it needs no correction; other stains may say otherwise."""
+        weight = (0.05 + self._support(laid.tissue)) / len(laid.stains)
+        values = [np.zeros((2, len(weight)))]
+        values += [
+            self._fit(stain, laid.mri, laid.tissue, Mind())
+            for stain in list(laid.stains.values())[1:]
+        ]
+        return [Measurement(place, None, value, weight) for value in values]
+
+    def between(self, first: int, ours: _Laid, second: int, theirs: _Laid) -> list[Measurement]:
+        shared, cost = ours.tissue & theirs.tissue, LocalCorrelation()
+        stains = [name for name in ours.stains if name in theirs.stains]
+        if not stains:
+            return []
+        anatomy, weight = self._fit(ours.mri, theirs.mri, shared, cost), self._support(shared)
+        moves = [self._fit(ours.stains[name], theirs.stains[name], shared, cost) for name in stains]
+        return [Measurement(first, second, move - anatomy, weight) for move in moves]
+
+    def corrected(self, level: Level, correction: Array) -> Transform:
+        """The level's surface stays; its points slide along it."""
+        section, margin = level.section, 0.1 * level.section.width
+        nodes = Grid.covering(section.low - margin, section.high + margin, section.width / 120)
+        landed = self._to_plane._map(level.to_mri._map_grid(nodes))
+        flat = self._still.with_parameters(correction)._map(landed[:, :2])
+        heights = Sheet(level.to_mri, section.low, section.high, self._frame).look_up(flat)[1]
+        world, pose = self._frame._map(np.column_stack([flat, heights])), _pose_of(level)
+        vectors = pose.inverse()._map(world).T
+        vectors[:2] -= nodes.points().T
+        return Chain([DisplacementField(vectors.reshape(3, *nodes.shape), nodes), pose])
+
+    def _support(self, tissue: Array) -> Array:
+        """The share of each knot's spline that lies on this tissue."""
+        back = [matrix.T for matrix in _matrices(self._still.grid, self._grid)]
+        covered, whole = along_axes(back, np.stack([tissue, np.ones(tissue.shape)]))
+        return (covered / whole.clip(1e-9)).ravel()
+
+    def _fit(self, source: Array, target: Array, tissue: Array, cost: Cost) -> Array:
+        """The velocity from one picture of the plane to another, `(2, knots)`."""
+        settings, chain = self._settings, Chain([self._still])
+        stiffness = [Elastic(settings.elastic), Bending(settings.bending * self._width**2)]
+        for factor in (2, 1):
+            grid = self._grid.rescaled(factor)
+            pictures = np.stack([source, target, tissue], dtype=np.float32)
+            pictures = ndimage.gaussian_filter(pictures, (0, *[0.8 * (factor - 1)] * 2))
+            fixed, inside = interpolate(pictures[::2], self._grid, grid.points())
+            # Cut edges show in the sections and not in the MRI.
+            weights = ndimage.binary_erosion(inside.reshape(grid.shape) > 0.5, iterations=2).ravel()
+            if weights.sum() > 20:
+                weights = (weights / weights.sum()).astype(np.float32)
+                pair = Pair(
+                    grid, fixed, weights, Sampler(pictures[1], self._grid), factor * self.pixel
+                )
+                objective = Objective(pair, [(cost, 1.0)], chain, {0: Free(regularisers=stiffness)})
+                chain = Chain(gauss_newton(objective, settings.iterations, 2e-3).links)
+        return chain[0].parameters.reshape(2, -1)
+
+
+def _pose_of(level: Level) -> Affine:
+    points = level.section.probes(300)
+    return pose_of_plane(nearest_affine(points, level.to_mri(points)).matrix)
