@@ -19,7 +19,14 @@ _HOMES: dict[str, list[str]] = {
         "save_image",
         "save_transform",
     ],
-    "tissue": ["find_slabs", "separate_stains", "stained_fraction", "tissue_mask"],
+    "tissue": [
+        "calibrate",
+        "find_slabs",
+        "prepare_mri",
+        "separate_stains",
+        "stained_fraction",
+        "tissue_mask",
+    ],
     "measures": [],
     "registration": [],
     "methods": [
@@ -41,6 +48,7 @@ _HOMES: dict[str, list[str]] = {
         "open_catalog",
         "open_spaces",
         "open_stack",
+        "open_volume",
         "run",
         "status",
     ],
@@ -77,10 +85,18 @@ if TYPE_CHECKING:
         open_catalog,
         open_spaces,
         open_stack,
+        open_volume,
         run,
         status,
     )
-    from histozarr.tissue import find_slabs, separate_stains, stained_fraction, tissue_mask
+    from histozarr.tissue import (
+        calibrate,
+        find_slabs,
+        prepare_mri,
+        separate_stains,
+        stained_fraction,
+        tissue_mask,
+    )
     from histozarr.transforms import Transform
 
 __all__ = [
@@ -94,6 +110,7 @@ __all__ = [
     "Transform",
     "__version__",
     "apply",
+    "calibrate",
     "check",
     "convert",
     "export",
@@ -109,6 +126,8 @@ __all__ = [
     "open_spaces",
     "open_stack",
     "open_transform",
+    "open_volume",
+    "prepare_mri",
     "register",
     "register_blocks",
     "register_series",

@@ -1,7 +1,11 @@
 """YAML that people write, read as typed and checked against a model."""
 
 import codecs
+import contextlib
+import copy
 import difflib
+import functools
+import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,21 +58,51 @@ class Document:
 
     def describe(self, place: Place, problem: str) -> str:
         """`problem`, led by the file, line and key it concerns."""
+        place = tuple(key for key in place if key != "[key]")  # pydantic's mark for a wrong key
         known = next((place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines), ())
         line = f", line {self.lines[known]}" if known else ""
         key = f"{'.'.join(map(str, place))}: " if place else ""
         return f"{self.name}{line}: {key}{problem}"
 
+    def salvage(self, model: type[Model]) -> tuple[Model | None, list[str], list[Place]]:
+        """As much of the content as is a valid `model`, its problems, and the places left out."""
+        content, problems = self.content, list(self.problems)
+        removed: list[Place] = []
+        for turn in range(MAX_DEPTH):
+            try:
+                return model.model_validate(content), problems, removed
+            except pydantic.ValidationError as error:
+                faults = error.errors()
+            if not turn:
+                content = copy.deepcopy(content)
+                problems += [self.describe(e["loc"], _explain(e, model)) for e in faults]
+            places = [_removable(content, fault["loc"]) for fault in faults]
+            if not all(places):
+                break
+            for place in places:
+                with contextlib.suppress(KeyError):  # it went with its parent
+                    del functools.reduce(operator.getitem, place[:-1], content)[place[-1]]
+            removed += places
+        return None, problems, removed
+
     def validate(self, model: type[Model]) -> Model:
         """The content as `model`, or an `InputError` that lists every problem."""
-        problems = list(self.problems)
-        try:
-            validated = model.model_validate(self.content)
-        except pydantic.ValidationError as error:
-            problems += [self.describe(e["loc"], _explain(e, model)) for e in error.errors()]
-        if problems:
+        validated, problems, _ = self.salvage(model)
+        if problems or validated is None:
             raise InputError("\n".join(problems))
         return validated
+
+
+def _removable(content: Any, place: Place) -> Place:
+    """The innermost key on the way to `place` that is there."""
+    found: Place = ()
+    for depth, key in enumerate(place, start=1):
+        if isinstance(content, dict) and key in content:
+            found = place[:depth]
+        elif not (isinstance(content, list) and isinstance(key, int) and key < len(content)):
+            break
+        content = content[key]  # type: ignore[index]
+    return found
 
 
 def read_text(path: Path) -> str:

@@ -9,7 +9,7 @@ import typer
 
 from histozarr._errors import InputError, InputWarning
 from histozarr._version import __version__
-from histozarr.cli import _files, _studies
+from histozarr.cli import _demos, _files, _studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _VERBS: list[Callable[..., None]] = [
-    _studies.demo,
+    _demos.demo,
     _studies.check,
     _studies.run,
     _studies.status,
@@ -30,6 +30,7 @@ _VERBS: list[Callable[..., None]] = [
     _files.apply,
     _files.export,
     _files.slabs,
+    _files.calibrate,
 ]
 for verb in _VERBS:
     app.command()(verb)

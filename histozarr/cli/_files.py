@@ -46,6 +46,15 @@ def register(
     centre: Annotated[
         str | None, Option(help="Roughly where the source lies in the target.", metavar="X,Y[,Z]")
     ] = None,
+    hemisphere: Annotated[str | None, Option(help="left or right, of a whole brain.")] = None,
+    rotation: Annotated[
+        float | None, Option(help="Degrees clockwise that turn it upright.")
+    ] = None,
+    landmarks: Annotated[
+        tuple[Path, Path] | None, Option(help="Two CSV tables: the source's points, the target's.")
+    ] = None,
+    source_ignore: Annotated[str | None, Option(help="Non-zero on what should not count.")] = None,
+    target_ignore: Annotated[str | None, Option(help="Likewise for the target.")] = None,
     source_mask: Annotated[str | None, Option(help="Non-zero on the tissue to use.")] = None,
     target_mask: Annotated[str | None, Option(help="Likewise for the target.")] = None,
     hemispheres: Annotated[str | None, Option(help="A volume with labels 1 and 2.")] = None,
@@ -57,17 +66,11 @@ def register(
 ) -> None:
     """Fit one image to another, and judge the fit."""
     from histozarr.formats._files import MissingPixelSize
+    from histozarr.formats._point_tables import read_landmarks
     from histozarr.formats._stores import absolute, check_replaceable
 
     check_replaceable(absolute(out), "transform")
-    try:
-        point = (
-            None
-            if centre is None
-            else [float(number) for number in centre.replace(",", " ").split()]
-        )
-    except ValueError:
-        raise hz.InputError(f"--centre: {centre!r} is not numbers such as 0,-20,15.") from None
+    point = None if centre is None else _numbers("--centre", centre, "0,-20,15")
     try:
         target_image = hz.open_image(target, target_pixel_size)
     except MissingPixelSize as error:
@@ -81,9 +84,17 @@ def register(
         "centre": point,
         "initial": start,
         "hemispheres": hemispheres,
+        "hemisphere": hemisphere,
+        "rotation": rotation,
+        "source_ignore": source_ignore,
+        "target_ignore": target_ignore,
     }
+    source_image = hz.open_image(source, pixel_size)
+    if landmarks:
+        grids = source_image.grid, target_image.grid
+        where["landmarks"] = tuple(map(read_landmarks, landmarks, grids))
     fit = hz.register(
-        hz.open_image(source, pixel_size),
+        source_image,
         target_image,
         preset,
         source_mask=source_mask,
@@ -182,3 +193,36 @@ def slabs(
     from histozarr.report._pictures import save_numbered_slabs
 
     print(f"{save_numbered_slabs(hz.open_image(photo, 1.0), out)} slabs: {out}")
+
+
+def calibrate(
+    photo: Annotated[str, Argument(help="A photo that shows a rectangle of known size.")],
+    size: Annotated[str, Option(help="Its width and height in mm.", metavar="W,H")],
+    out: Annotated[str, Option(help="The picture or store to write.")],
+    corners: Annotated[
+        str, Option(help="frame, markers, or the x,y pixels of all four.")
+    ] = "frame",
+    reference: Annotated[str | None, Option(help="A photo on which those corners lie.")] = None,
+    pixel_size: PixelSize = None,
+) -> None:
+    """Take the perspective out of a photo, and print its pixel size."""
+    given: Any = corners
+    if corners not in ("frame", "markers"):
+        numbers = _numbers("--corners", corners, "10,12,990,15,985,700,14,705")
+        given = list(zip(numbers[::2], numbers[1::2], strict=False))
+    flat = hz.calibrate(
+        hz.open_image(photo, 1.0),
+        _numbers("--size", size, "120,90"),
+        given,
+        reference=hz.open_image(reference, 1.0) if reference else None,
+        pixel_size=pixel_size,
+    )
+    hz.save_image(flat, out)
+    print(f"pixel_size: {flat.pixel_size[0]:.6g} mm: {out}")
+
+
+def _numbers(option: str, text: str, example: str) -> list[float]:
+    try:
+        return [float(number) for number in text.replace(",", " ").split()]
+    except ValueError:
+        raise hz.InputError(f"{option}: {text!r} is not numbers such as {example}.") from None

@@ -20,41 +20,6 @@ Conditions = Annotated[
 ]
 
 
-def demo(
-    out: Annotated[Path, Argument(help="A folder for the demo.")], workers: Workers = None
-) -> None:
-    """Simulate a study in OUT/inputs, run it into OUT, and print its errors."""
-    import numpy as np
-    from rich.console import Console
-    from rich.table import Table
-
-    from histozarr.study._cluster import connected
-    from histozarr.study._demo import DEMO, simulate_study, true_errors
-
-    with connected(None, workers) as client:
-        print(f"Simulating {len(DEMO)} subjects in {out / 'inputs'}", flush=True)
-        study, truths = simulate_study(out / "inputs", DEMO, client)
-        results = hz.run(study, out, client=client)
-    steps = ["section to block", "block to slab", "section to MRI", "stain to stain"]
-    table = Table(
-        "sample",
-        "cut at depth",
-        *steps,
-        "verdict",
-        title="Median distance from the truth, mm",
-        box=None,
-    )
-    verdicts = hz.open_catalog(out).to_dataframe().get("verdict", {})
-    for (subject, sample), errors in true_errors(out, truths).items():
-        medians = [f"{np.median(errors[step]):.3f}" if step in errors else "" for step in steps]
-        name = f"{subject}/{sample}"
-        table.add_row(
-            name, f"{truths[subject, sample].depth:.1f}", *medians, verdicts.get(name, "failed")
-        )
-    Console().print(table)
-    _conclude(results, f"Report: {out / 'report' / 'index.html'}")
-
-
 def check(study: StudyFile) -> None:
     """List every problem of a study, before any work."""
     problems = hz.check(study)
@@ -71,7 +36,7 @@ def run(
     """Convert, register and stack whatever is not done already."""
     results = hz.run(study, out, client=scheduler, workers=workers)
     ran = sum(result.ran for result in results)
-    _conclude(results, f"{ran} ran, {len(results) - ran} skipped. Report: {out}/report/index.html")
+    conclude(results, f"{ran} ran, {len(results) - ran} skipped. Report: {out}/report/index.html")
 
 
 def status(
@@ -80,7 +45,7 @@ def status(
     everything: Annotated[bool, Option("--all", help="List what is done, too.")] = False,
 ) -> None:
     """Show what is done, stale, flagged and failed."""
-    _conclude(hz.status(out, study), everything=everything)
+    conclude(hz.status(out, study), everything=everything)
 
 
 def report(out: Folder) -> None:
@@ -162,7 +127,8 @@ def _found(out: str, conditions: list[str]) -> hz.Catalog:
     return catalog
 
 
-def _conclude(results: hz.study.Results, footer: str = "", everything: bool = False) -> None:
+def conclude(results: hz.study.Results, footer: str = "", everything: bool = False) -> None:
+    """Print what is not done, and exit with the run's status."""
     for result in results:
         if everything or result.state != "done":
             print(f"{result.state:<8} {result.label}")

@@ -11,7 +11,8 @@ import numpy as np
 from histozarr._errors import InputError
 from histozarr._yaml import read_text
 from histozarr.formats._files import check_readable, replacing
-from histozarr.grids._grid import Array
+from histozarr.grids._grid import Array, Grid
+from histozarr.grids._interpolation import covers
 
 _HEADING = re.compile(
     r"(?:centroid[ _])?([xyz])(?:[ _]*[(\[]?(mm|px|pixels?|vox|voxels?|[uμ]m)[)\]]?)?"
@@ -64,6 +65,36 @@ def read_points(path: Path) -> PointTable:
     raise InputError(
         f"{path}: has no columns headed x and y. Add a first row such as `x,y` or `name,x,y,z`."
     )
+
+
+def read_landmarks(path: Path, grid: Grid, units: str | None = None) -> Array:
+    """A table's points in an image, in mm. Where nothing names their unit, their range must."""
+    table = read_points(path)
+    points = table.points
+    if points.shape[1] < grid.ndim or points[:, grid.ndim :].any() or not len(points):
+        raise InputError(f"{path}: needs {grid.ndim}D points, for a {grid.ndim}D image.")
+    points = points[:, : grid.ndim]
+    readings = {"mm": points, "pixels": grid.to_world(points)}
+    possible = {unit: found for unit, found in readings.items() if covers(grid, found).all()}
+    unit = table.unit or (units if grid.ndim == 2 else "mm")
+    if unit is None and len(possible) == 2 and not np.allclose(points, readings["pixels"]):
+        # Points that would all huddle in one corner were not meant that way.
+        reach = {
+            u: (grid.to_index(found) / grid.shape[::-1]).max() for u, found in possible.items()
+        }
+        possible = {u: found for u, found in possible.items() if reach[u] > 0.2}
+        if len(possible) != 1:
+            raise InputError(
+                f"{path}: its points may be pixels or mm. "
+                "Head its columns `x_px` or `x_mm`, or give `units`."
+            )
+    unit = unit or next(iter(possible), None)
+    if unit not in possible:
+        raise InputError(
+            f"{path}: has points outside its image, read as {unit or 'pixels or as mm'}. "
+            "Check their unit, and that the two tables are not swapped."
+        )
+    return possible[unit]
 
 
 def write_points(path: Path, table: PointTable) -> None:

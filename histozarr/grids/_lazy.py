@@ -74,6 +74,17 @@ class Pixels(ABC):
         return array
 
 
+class Windowed(Pixels):
+    """Part of another array, in the same space."""
+
+    def __init__(self, whole: Pixels, box: Window) -> None:
+        super().__init__(whole.grid.window(box), whole.channels, whole.dtype, f"{whole.token}{box}")
+        self._whole, self._box = whole, box
+
+    def read(self, window: Window) -> Array:
+        return self._whole.read(within(self._box, window))
+
+
 def within(outer: Window, inner: Window) -> Window:
     """`inner`, which counts from the corner of `outer`, in the whole array's indices."""
     return tuple(

@@ -15,7 +15,7 @@ from histozarr._errors import InputError
 from histozarr._units import PixelSize, parse_pixel_size
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import Interpolation
-from histozarr.grids._lazy import Pixels
+from histozarr.grids._lazy import Pixels, Windowed
 from histozarr.images._directions import check_channels
 from histozarr.images._pyramid import Halved, extend_pyramid
 from histozarr.images._sampling import sample
@@ -165,6 +165,26 @@ class Image:
         return Image(
             pyramid, name=self.name, kind=self.kind, channels=self.channels, facts=self._facts
         )
+
+    def _cropped(self, box: Sequence[int]) -> Image:
+        """The pixels from `left, top` up to `right, bottom`, in the whole image's coordinates."""
+        if not (
+            box[0] < min(box[2], self.grid.shape[1]) and box[1] < min(box[3], self.grid.shape[0])
+        ):
+            raise InputError(
+                f"crop: {list(box)} holds none of {self.name}, which is {self.grid.shape[1]} × "
+                f"{self.grid.shape[0]} pixels. Give left, top, right and bottom."
+            )
+        corners = self.grid.to_world(np.reshape(box, (2, 2)) - 0.5)
+        levels: list[Pixels] = []
+        for level in self._pyramid:
+            ends = np.rint(level.grid.to_index(corners) + 0.5).astype(int)[:, ::-1]
+            low, high = ends.clip(0, level.grid.shape).tolist()
+            if min(np.subtract(high, low)) >= (100 if levels else 1):
+                levels.append(Windowed(level, tuple(map(slice, low, high))))
+        cropped = self._with_pyramid(levels)
+        cropped._frame = self._frame
+        return cropped
 
     def _named(self, name: str) -> Image:
         renamed = copy.copy(self)

@@ -27,6 +27,7 @@ class BlockVolume:
     grid: Grid
     to_frame: Affine
     original: Grid
+    slice_thickness: float
 
     @classmethod
     def of(cls, image: Image, mask: Image | None = None, across: int | None = None) -> BlockVolume:
@@ -49,7 +50,15 @@ class BlockVolume:
             if mask is None
             else _mask_on(mask, level.grid).transpose(axes)
         )
-        return cls(image.name, values.mean(axis=0), tissue, grid, Affine(to_frame), whole)
+        return cls(
+            image.name,
+            values.mean(axis=0),
+            tissue,
+            grid,
+            Affine(to_frame),
+            whole,
+            float(whole.spacing[across]),
+        )
 
     @property
     def size(self) -> float:

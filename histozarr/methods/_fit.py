@@ -54,7 +54,7 @@ class Fit:
     @property
     def synthesis(self) -> Synthesis | None:
         """After synthesis: the synthetic `mri`, its `variance` and the `uncertainty`."""
-        return self._synthetic and as_images(self._synthetic)
+        return as_images(self._synthetic) if self._synthetic else None
 
     def save(self, destination: Location) -> None:
         """Write a store that `open_transform` and `open_fit` open."""

@@ -59,6 +59,16 @@ def _midplane(target: Greyscale) -> tuple[Array, float] | None:
     return find_midplane(sampler.values, sampler.grid, target.probes(4000))
 
 
+@functools.lru_cache(maxsize=2)
+def one_hemisphere(mri: Greyscale, side: str | None) -> Greyscale:
+    """The `left` or `right` of a whole brain. A scan with no plane of symmetry is one already."""
+    if side is None or mri.ndim != 3 or not mri.width or (plane := _midplane(mri)) is None:
+        return mri
+    grid, sign = mri.tissue.grid, 1 if side == "right" else -1
+    beyond = sign * (grid.points() @ plane[0] - plane[1]) > -0.01 * mri.width
+    return mri.part(mri.tissue.mask & beyond.reshape(grid.shape))
+
+
 def _divide(
     source: Greyscale, target: Greyscale, transform: Transform, labels: Image | None
 ) -> list[Array] | None:

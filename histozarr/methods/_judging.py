@@ -14,6 +14,8 @@ from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._schedule import Schedule, Step
 from histozarr.registration._settings import Settings
 from histozarr.report._pictures import fit_pictures
+from histozarr.transforms._base import Transform
+from histozarr.transforms._distortion import size_change
 
 
 def judged_fit(
@@ -25,6 +27,31 @@ def judged_fit(
     fit = _unjudged(schedule.source, schedule.target, steps, preset, schedule.settings)
     return replace(
         fit, verdict=verdict, reasons=reasons, evidence=evidence, _synthetic=schedule.synthetic
+    )
+
+
+def continued(
+    fit: Fit, name: str, transform: Transform, source: Greyscale, target: Greyscale
+) -> Fit:
+    """A fit with one more step, which its neighbours or its learnt contrast led to."""
+    steps = [fit.steps[-1], Step(name, transform, np.nan)]
+    longer = replace(
+        fit,
+        transform=transform,
+        steps=steps,
+        _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
+    )
+    probes = source.probes(500)
+    moved = np.median(np.linalg.norm(transform(probes) - fit.transform(probes), axis=1))
+    if (size_change(transform.jacobian(probes)) <= 0).mean() > fit.evidence.get(
+        "folding", 0
+    ) + 0.01:
+        return longer._doubted(
+            [f"The step `{name}` folded it. Give a `mask` without its torn parts."]
+        )
+    doubt = f"The step `{name}` moved it {moved:.1f} mm. Look at it, then `accept` or `mask` it."
+    return longer._doubted(
+        [doubt] if moved > max(0.03 * source.width, target.grid.spacing.max()) else []
     )
 
 

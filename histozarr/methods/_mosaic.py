@@ -19,7 +19,14 @@ from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._starts import Hints
 from histozarr.registration._coverage import Coverage, Shrinkage
 from histozarr.registration._greyscale import Greyscale, Sampler, greyscale_of
-from histozarr.registration._joint import PARAMETERS, RIGID, Member, fit_jointly, moving_as_one
+from histozarr.registration._joint import (
+    PARAMETERS,
+    RIGID,
+    Coupling,
+    Member,
+    fit_jointly,
+    moving_as_one,
+)
 from histozarr.registration._pair import Pair
 from histozarr.registration._schedule import Schedule, Step, costs_of
 from histozarr.registration._settings import Settings, StepSettings
@@ -174,7 +181,7 @@ class _Mosaic:
         coverage = Coverage(
             self._masks, self._brain, poses, weight, own.widest_gap.millimetres(self.width)
         )
-        couplings = [coverage, self._shrinkage] if weight else [self._shrinkage]
+        couplings: list[Coupling] = [coverage, self._shrinkage] if weight else [self._shrinkage]
         members = [self._member(n, pose, step) for n, pose in enumerate(poses)]
         ties = self._ties(poses, step)
         return fit_jointly(members, poses, ties, couplings, step.iterations, step.tolerance)

@@ -17,7 +17,7 @@ from histozarr.formats._volumes import VOLUME_SUFFIXES
 from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
-from histozarr.methods._hemispheres import fit_hemispheres
+from histozarr.methods._hemispheres import fit_hemispheres, one_hemisphere
 from histozarr.methods._judging import blank_fit, judged_fit
 from histozarr.methods._planes import FACES
 from histozarr.methods._presets import Config, load_settings
@@ -43,6 +43,8 @@ def register(
     plane: str | None = None,
     face: str | None = None,
     centre: ArrayLike | None = None,
+    hemisphere: str | None = None,
+    rotation: float | None = None,
     source_mask: Mask | None = None,
     target_mask: Mask | None = None,
     source_ignore: Mask | None = None,
@@ -62,6 +64,9 @@ def register(
         plane: `coronal`, `sagittal` or `axial`; without it, all three are searched.
         face: the side that a slice is seen from, such as `anterior`; without it, both are.
         centre: roughly where the middle of the source's tissue lies, in the target's mm.
+        hemisphere: `left` or `right`, for a source that shows one side of a whole brain.
+        rotation: roughly how many degrees clockwise turn the source upright, after any mirroring;
+            without it, every turn is searched.
         source_mask, target_mask: non-zero on the tissue to use, in place of the mask that is
             found. An image, a path, or an array that spans the whole image at any size.
         source_ignore, target_ignore: likewise, non-zero on what should not count, such as a fold
@@ -74,7 +79,9 @@ def register(
     """
     settings = load_settings(preset, config)
     sides = None if hemispheres is None else open_image(hemispheres, kind="labels")
-    hints = Hints(plane, face, centre, _landmarks(landmarks), initial, sides)
+    hints = Hints(
+        plane, face, centre, _landmarks(landmarks), initial, sides, (), hemisphere, rotation
+    )
     masks = (source_mask, target_mask), (source_ignore, target_ignore)
     greys = _prepared_pair((source, target), preset, settings, *masks)
     hints.check(*settings.dimensions)
@@ -155,6 +162,7 @@ def fit_pair(
     """`register`, on checked input."""
     if is_blank(source) or is_blank(target):
         return blank_fit(source, target, preset, settings, hints)
+    target = one_hemisphere(target, hints.hemisphere)
     if settings.learning:
         return synthesise_pairs([(source, target)], preset, settings, [hints])[0]
     if settings.refinement and hints.initial:
@@ -233,9 +241,11 @@ def open_mask(mask: Mask | None) -> Image | Array | None:
     return np.asarray(open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0))
 
 
-def check_mask_file(mask: Location, image: Image) -> None:
-    """Refuse, from its header, a mask that cannot belong to `image`."""
-    if not _has_own_space(mask):
+def check_mask_file(mask: Location, image: Image | None) -> None:
+    """Refuse, from its header, a mask that cannot be read or cannot belong to `image`."""
+    if image is None:
+        open_image(mask, None if _has_own_space(mask) else 1.0)
+    elif not _has_own_space(mask):
         image.grid._spanned_by(open_image(mask, 1.0).grid.shape, str(mask))
     elif open_image(mask).ndim != image.ndim:
         raise InputError(f"{mask}: is not {image.ndim}D, so it cannot mask {image.name}.")

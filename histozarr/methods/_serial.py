@@ -44,7 +44,6 @@ class Level:
     section: Greyscale
     to_mri: Transform
     others: Mapping[str, tuple[Greyscale, Transform]] = field(default_factory=dict)
-    trusted: bool = True
 
 
 @single_threaded()
@@ -52,24 +51,18 @@ def make_consistent(
     levels: Sequence[Level], mri: Greyscale, settings: SerialSettings
 ) -> list[Transform]:
     """Each level's corrected map into the MRI. They come in their order along the stack."""
-    trusted = [level for level in levels if level.trusted]
-    if len(trusted) < 2:
+    if len(levels) < 2:
         return [level.to_mri for level in levels]
-    plane = _Plane(trusted, mri, settings)
+    plane, measurements = _Plane(levels, mri, settings), []
     laid = functools.lru_cache(settings.neighbours + 1)(lambda number: plane.lay(levels[number]))
-    numbers, measurements = [n for n, level in enumerate(levels) if level.trusted], []
-    for place, number in enumerate(numbers):
-        measurements += plane.against_mri(place, laid(number))
-        for step, other in enumerate(numbers[place + 1 : place + 1 + settings.neighbours], start=1):
-            between = plane.between(place, laid(number), place + step, laid(other))
+    for number in range(len(levels)):
+        measurements += plane.against_mri(number, laid(number))
+        for other in range(number + 1, min(number + 1 + settings.neighbours, len(levels))):
+            between = plane.between(number, laid(number), other, laid(other))
             share = settings.smoothness / (other - number) / max(len(between), 1)
             measurements += [replace(m, weight=m.weight * share) for m in between]
-    corrections = infer_corrections(len(numbers), measurements, noise=0.3 * plane.pixel)
-    found = dict(zip(numbers, corrections, strict=True))
-    return [
-        plane.corrected(level, found[n]) if n in found else level.to_mri
-        for n, level in enumerate(levels)
-    ]
+    corrections = infer_corrections(len(levels), measurements, noise=0.3 * plane.pixel)
+    return [plane.corrected(*pair) for pair in zip(levels, corrections, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Each section of a series, fitted from the plane that the whole series gave it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,7 @@ from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._refinement import without_cut_edges
 from histozarr.methods._register import Mask, prepared
 from histozarr.methods._series_placement import Cut, Place, place_series
-from histozarr.methods._starts import Hints, is_blank
+from histozarr.methods._starts import Hints, find_starts, is_blank
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._models import Placement
 from histozarr.registration._schedule import Schedule
@@ -62,24 +63,32 @@ def register_series(
             cuts.append(Cut(prepared(section, 2, "source" in settings.photos, ignore=ignore), slot))
     places = place_series(cuts, parse_length(spacing), target, settings, hints)
     fits = {
-        cut.slot: fit_in_series(cut, target, places and places[number], settings)
+        cut.slot: fit_in_series(cut, target, places[number] if places else None, settings)
         for number, cut in enumerate(cuts)
     }
     return [fits.get(slot) for slot in range(len(sections))]
 
 
 @single_threaded()
-def fit_in_series(cut: Cut, target: Greyscale, place: Place | None, settings: Settings) -> Fit:
+def fit_in_series(
+    cut: Cut, target: Greyscale, place: Place | None, settings: Settings, hints: Hints | None = None
+) -> Fit:
     """The preset's steps under the plane's prior, leaving out where tissue has been lost."""
     section = cut.section
     if place is None or is_blank(section):
         return blank_fit(section, target, PRESET, settings, Hints())
-    schedule, prior = Schedule(section, target, settings), place.prior(section, settings)
+    hints = hints or Hints()
+    schedule = Schedule(section, target, settings, hints.landmarks)
+    prior = place.prior(section, settings)
     schedule.priors = [prior]
     starts = place.starts(schedule, cut.facing, 6)
     if place.pose is not None:
         shifts = [Translation([0, 0, depth * prior.depth]).matrix for depth in (0, -1, 1)]
         starts += [Placement(Affine(np.array(place.pose) @ shift)) for shift in shifts]
+    if hints.landmarks or hints.rotation is not None:
+        near = prior.normal * (prior.offset - target.centre @ prior.normal) + target.centre
+        near = near if place.pose is None else Affine(place.pose)([*section.centre, 0])
+        starts = find_starts(schedule, replace(hints, centre=near))
     candidates = schedule.run(starts, settings.linear_steps)
     later = list(settings.active_steps.items())[len(settings.linear_steps) :]
     for name, step in [] if place.nearly_empty else later:

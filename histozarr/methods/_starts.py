@@ -33,10 +33,16 @@ class Hints:
     initial: Transform | None = None
     hemispheres: Image | None = None
     starts: Sequence[Placement] = ()
+    hemisphere: str | None = None
+    rotation: float | None = None
 
     def check(self, source_ndim: int, target_ndim: int) -> None:
         """Refuse hints that are misspelt, or that do not suit these images."""
-        for key, value, valid in (("plane", self.plane, FRAMES), ("face", self.face, FACES)):
+        for key, value, valid in (
+            ("plane", self.plane, FRAMES),
+            ("face", self.face, FACES),
+            ("hemisphere", self.hemisphere, ("left", "right")),
+        ):
             if value is not None and value not in valid:
                 raise InputError(f"{key}: {value!r} is not one of {', '.join(valid)}.")
         if self.face and self.plane and FACES[self.face][0] != self.plane:
@@ -113,6 +119,9 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
         )
     if not settings.enabled:
         return [centred(source, target, hints, mirror) for mirror in mirrors]
+    if hints.rotation is not None:
+        near = {"rotation": hints.rotation, "rotation_range": settings.rotation_step}
+        settings = settings.model_copy(update=near)
     space = SearchSpace(
         hints.frames, settings.turns, mirrors, settings.scales, settings.tilt, centre, radius
     )

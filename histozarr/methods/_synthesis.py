@@ -5,9 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from histozarr.grids._grid import Grid
 from histozarr.images._image import Image
+from histozarr.methods._refinement import without_cut_edges
+from histozarr.registration._greyscale import Greyscale
+from histozarr.registration._models import Placement
 from histozarr.registration._schedule import Candidate, Schedule, Step
+from histozarr.registration._settings import Settings
 from histozarr.registration._synthesis import Example, Synthetic, learn_synthesis
+from histozarr.transforms._base import Transform
+from histozarr.transforms._linear import Affine
+
+_FEWEST_VOXELS = 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,33 @@ def as_images(synthetic: Synthetic) -> Synthesis:
             for name, values in named.items()
         }
     )
+
+
+def synthesise_in_volume(
+    sections: Sequence[tuple[Greyscale, Transform]], mri: Greyscale, settings: Settings
+) -> list[tuple[Transform, Synthetic | None]]:
+    """Refine placed sections against the slices of the MRI in which they lie."""
+    started = []
+    for section, to_mri in sections:
+        margin = 0.1 * section.width
+        grid = Grid.covering(
+            section.low - margin, section.high + margin, mri.grid.spacing.min() / 2
+        )
+        world = to_mri._map_grid(grid)
+        values = mri.sampler(float(mri.grid.spacing.min()), world[::97])(world).reshape(grid.shape)
+        slice_ = Greyscale(Image.from_array(values, affine=grid.affine))
+        finer = settings.model_copy(update={"finest": 2 * settings.finest, "blur": 2.0})
+        schedule = Schedule(without_cut_edges(section, mri, to_mri), slice_, finer)
+        # Levels and knots are shares of this, and a small section in a coarse MRI has few voxels.
+        schedule.width = max(section.width, _FEWEST_VOXELS * float(mri.grid.spacing.min()))
+        started.append((schedule, schedule.run([Placement(Affine.identity(2))], {})[0]))
+    refined: list[tuple[Transform, Synthetic | None]] = []
+    for (schedule, start), synthetic, (_, to_mri) in zip(
+        started, learn_together(started), sections, strict=True
+    ):
+        steps = fit_to_synthetic(schedule, start, synthetic)
+        refined.append((steps[-1].transform.then(to_mri), synthetic))
+    return refined
 
 
 def learn_together(started: Sequence[tuple[Schedule, Candidate]]) -> list[Synthetic | None]:

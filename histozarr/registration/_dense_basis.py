@@ -83,8 +83,8 @@ def blocks_on(nodes: Grid, forces: Sequence[Forces], boldness: float) -> tuple[A
         points = as_points(force.inputs)
         A += splat(force.A.reshape(len(points), -1), nodes, points)
         b += splat(force.b, nodes, points)
-    A, b = (np.moveaxis(sums, -1, 0).astype(np.float32, order="C") for sums in (A / boldness, b))
-    return A.reshape(ndim, *b.shape), b
+    second, first = (np.moveaxis(sums, -1, 0).astype("f4", order="C") for sums in (A / boldness, b))
+    return second.reshape(ndim, *first.shape), first
 
 
 def conjugate_gradients(

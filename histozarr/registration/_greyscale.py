@@ -108,6 +108,7 @@ class Greyscale:
         part = copy.copy(self)
         part.tissue = Tissue(mask, self.tissue.grid, self.tissue.background)
         part.given_mask = part.tissue.as_image(self.name)
+        part._samplers = {key: kept for key, kept in self._samplers.items() if not key[1]}
         part._measure()
         return part
 

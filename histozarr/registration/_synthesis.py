@@ -139,7 +139,8 @@ class _Pupil:
             variance / self._gain**2,
             self.posterior.spread * self._grid.spacing[0],
         )
-        return Synthetic(self._grid, *maps.reshape(3, *self._grid.shape)[:, *nearest], known)
+        mean, variance, uncertainty = maps.reshape(3, *self._grid.shape)[:, *nearest]
+        return Synthetic(self._grid, mean, variance, uncertainty, known)
 
 
 def _eight_bit_scale(values: Array) -> tuple[np.float32, np.float32]:

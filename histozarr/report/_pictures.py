@@ -15,7 +15,7 @@ from histozarr.formats._files import replacing
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
 from histozarr.images._image import Image
-from histozarr.images._thumbnails import thumbnail
+from histozarr.images._thumbnails import eight_bit_colours, thumbnail
 from histozarr.registration._greyscale import Greyscale
 from histozarr.report._views import EDGE_COLOUR, edges_of, grey_view, view_grid, view_points
 from histozarr.tissue._photos import find_photo_tissue, number_slabs
@@ -90,6 +90,23 @@ def _context(target: Greyscale, outline: Array, centre: Array) -> Array:
         origin = centre + (middle - centre) @ frame.T @ frame
         view = grey_view(target, grid.points() @ frame + origin, grid)
         views.append(_marked(view, grid.to_index((outline - origin) @ frame.T)))
+    return np.hstack(views)
+
+
+def volume_picture(volume: Image, centre: Array) -> Array:
+    """Three views of a volume through a point, along its own axes, in 8-bit colour."""
+    level = next((p for p in volume._pyramid if max(p.grid.shape) <= 400), volume._pyramid[-1])
+    index = np.rint(level.grid.to_index([centre])[0, ::-1]).clip(0, np.array(level.grid.shape) - 1)
+    views = []
+    for axis, at in enumerate(index.astype(int).tolist()):
+        window = [slice(0, n) for n in level.grid.shape]
+        window[axis] = slice(at, at + 1)
+        view = eight_bit_colours(level.read(tuple(window)).squeeze(axis + 1))[::-1]
+        zoom = 320 / max(level.grid.shape)
+        view = cv2.resize(
+            view, np.ceil(np.multiply(view.shape[1::-1], zoom)).astype(int).clip(1, 320).tolist()
+        )
+        views.append(np.pad(view, [(0, 320 - len(view)), (4, 4), (0, 0)], constant_values=200))
     return np.hstack(views)
 
 

@@ -9,12 +9,14 @@ from histozarr.study._runner import run
 from histozarr.study._spaces import Spaces, open_spaces
 from histozarr.study._stacks import open_stack
 from histozarr.study._status import Result, Results, status
+from histozarr.study._volumes import Volume, open_volume
 
 __all__ = [
     "Catalog",
     "Result",
     "Results",
     "Spaces",
+    "Volume",
     "apply",
     "check",
     "export",
@@ -22,6 +24,7 @@ __all__ = [
     "open_catalog",
     "open_spaces",
     "open_stack",
+    "open_volume",
     "run",
     "status",
 ]

@@ -48,10 +48,20 @@ class Catalog(Mapping[str, "xr.Dataset"]):
         """Where a stack is stored, for `open_stack` with another `pixel_size`."""
         return f"{self._out}/{self._entries[name]['path']}"
 
+    @property
+    def volumes(self) -> dict[str, str]:
+        """Where the study's series and mosaics lie, for `open_volume`, by `subject/name/stain`."""
+        return {
+            f"{r['subject']}/{r['volume']}/{r['volume_of']}": f"{self._out}/{key}"
+            for key, r in read_index(self._out)["results"].items()
+            if r["kind"] == "volume" and r["made"]
+        }
+
     def search(self, /, **wanted: Any) -> Catalog:
         """The stacks that meet every condition.
 
-        Keys are `subject`, `sample`, `slab`, `stain`, `map`, `verdict` and the study's metadata.
+        Keys are `subject`, `sample`, `slab`, `series`, `block`, `stain`, `map`, `verdict` and
+        the study's metadata.
         A list or set means any of its values. `slice(60, 70)`, `(60, 70)` and `"60..70"` are a
         range with both ends included, and either may be left open.
         """
@@ -149,6 +159,9 @@ def _stack_entries(out: str) -> dict[str, dict[str, Any]]:
                 for name in ("subject", "sample", "verdict", "stains", "maps", "guide", "reference")
             }
             own |= {"slab": result["in_slab"], "path": key}
+            own |= {
+                name: result[f"in_{name}"] for name in ("series", "block") if f"in_{name}" in result
+            }
             clashing = {
                 f"metadata_{name}" if name in own or name in _ALIASES else name: value
                 for name, value in result["metadata"].items()

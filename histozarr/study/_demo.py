@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import yaml
@@ -13,6 +13,7 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array
 from histozarr.methods._fit import open_fit
 from histozarr.simulate._dissection import Picture
+from histozarr.simulate._laboratory import Dissection, MosaicTruth, write_hemisphere
 from histozarr.simulate._study import Protocol, Truth, write_subject
 from histozarr.study._layout import store_key
 from histozarr.study._spaces import Spaces, open_spaces
@@ -21,21 +22,68 @@ if TYPE_CHECKING:
     from distributed import Client
 
 DEMO = {"sub-01": Protocol(1, "MND", 64, whole_section=True), "sub-02": Protocol(2, "control", 71)}
+MOSAIC = Dissection(3)
 _MARK = "# Simulated by `histozarr demo`.\n"
 
 Truths = dict[tuple[str, str], Truth]
 
 
-def simulate_study(
-    folder: Path, protocols: Mapping[str, Protocol], client: Client | None = None
-) -> tuple[Path, Truths]:
-    """Write the subjects' files and their study file. The truth stays in memory only."""
+def _claim(folder: Path) -> Path:
     study = folder / "study.yaml"
     ours = study.is_file() and study.read_text(errors="replace").startswith(_MARK)
     if folder.exists() and not ours and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: holds other files. Give the demo a folder of its own.")
     folder.mkdir(parents=True, exist_ok=True)
     study.write_text(_MARK)
+    return study
+
+
+def _list(study: Path, subjects: Mapping[str, Any]) -> None:
+    text = yaml.safe_dump(
+        {"subjects": subjects}, sort_keys=False, default_flow_style=None, width=100
+    )
+    study.write_text(_MARK + text)
+
+
+def simulate_mosaic(folder: Path, plan: Dissection = MOSAIC) -> tuple[Path, MosaicTruth]:
+    """Write a hemisphere's raw files and their study file."""
+    study = _claim(folder)
+    entry, truth = write_hemisphere(folder.absolute(), "sub-01", plan)
+    _list(study, {"sub-01": entry})
+    return study, truth
+
+
+def mosaic_errors(out: Path, truth: MosaicTruth) -> dict[str, dict[str, float]]:
+    """For each placed block, mean distances in mm from the truth; of its sections, their median."""
+
+    def error(name: str, points: Array, in_world: Array, step: int = -1) -> float:
+        store = out / store_key("sub-01", "transforms", name)
+        if not store.exists():
+            return np.inf
+        return float(
+            np.linalg.norm(open_fit(store).steps[step].transform(points) - in_world, axis=1).mean()
+        )
+
+    errors = {}
+    for block, known in truth.blocks.items():
+        errors[block] = {
+            "from photos": error(f"{block}_to_mri", *known, 0),
+            "placed": error(f"{block}_to_mri", *known),
+        }
+        sections = {n: s for n, s in truth.sections.items() if n.rpartition("-")[0] == block}
+        for label, store in (
+            (("sections alone", "alone"), ("with neighbours", "to_mri")) if sections else ()
+        ):
+            each = [error(f"{name}_{store}", s.points, s.in_world) for name, s in sections.items()]
+            errors[block][label] = float(np.median(each))
+    return errors
+
+
+def simulate_study(
+    folder: Path, protocols: Mapping[str, Protocol], client: Client | None = None
+) -> tuple[Path, Truths]:
+    """Write the subjects' files and their study file. The truth stays in memory only."""
+    study = _claim(folder)
     arguments = [folder.absolute()] * len(protocols), list(protocols), list(protocols.values())
     written = (
         client.gather(client.map(write_subject, *arguments, pure=False))
@@ -43,12 +91,7 @@ def simulate_study(
         else list(map(write_subject, *arguments))
     )
     subjects = {name: entry for name, (entry, _) in zip(protocols, written, strict=True)}
-    study.write_text(
-        _MARK
-        + yaml.safe_dump(
-            {"subjects": subjects}, sort_keys=False, default_flow_style=None, width=100
-        )
-    )
+    _list(study, subjects)
     return study, {
         (name, sample): truth
         for name, (_, truths) in zip(protocols, written, strict=True)

@@ -1,16 +1,11 @@
 """The work of the jobs that register. Each runs on a worker and writes one store."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
-
-import zarr
+from dataclasses import dataclass
 
 from histozarr._errors import InputError
-from histozarr.formats._arrays import write_pictures
-from histozarr.formats._conversion import Conversion
+from histozarr.formats._notes import read_notes
 from histozarr.formats._opening import open_image
-from histozarr.formats._stores import finish_store, read_record, staged
 from histozarr.formats._transform_files import open_transform
 from histozarr.formats._transform_store import write_transform_store
 from histozarr.images._image import Image
@@ -20,11 +15,12 @@ from histozarr.methods._matching import Assignment, Option, assign, fit_block, o
 from histozarr.methods._register import fit_pair
 from histozarr.methods._sites import sites_between
 from histozarr.methods._starts import Hints
-from histozarr.registration._evidence import Verdict, worst
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._settings import Settings
 from histozarr.report._pictures import encode, numbered_picture
+from histozarr.study._advice import Advice
 from histozarr.study._jobs import Context, digest_of
+from histozarr.study._saving import no_better_than, save_converted, save_fit, save_notes
 from histozarr.study._sources import Operand, check_single_slab
 from histozarr.transforms._base import Chain
 from histozarr.transforms._linear import Affine
@@ -47,19 +43,15 @@ def fit_images(
     target: Operand,
     preset: str,
     settings: Settings,
-    hints: Hints,
-    hemispheres: str | None,
+    advice: Advice,
     context: Context,
 ) -> None:
     """Any plain fit."""
-    if hemispheres:
-        hints = replace(hints, hemispheres=open_image(hemispheres, kind="labels"))
-    hints.check(*settings.dimensions)
     images = (
         source.grey(context, "source" in settings.photos),
         target.grey(context, "target" in settings.photos),
     )
-    _save(fit_pair(*images, preset, settings, hints), context)
+    save_fit(fit_pair(*images, preset, settings, advice.hints(*images)), context)
 
 
 def find_sampling_sites(photos: Sequence[Operand], settings: Settings, context: Context) -> None:
@@ -84,25 +76,24 @@ def find_sampling_sites(photos: Sequence[Operand], settings: Settings, context: 
             [context.upstream[photos[intact].key].digest, context.job.inputs["photos"][intact]]
         )
     }
-    with staged(context.destination, "image") as staging:
-        conversion = Conversion(sites.labels, staging)
-        conversion.write_all()
-        pictures = write_pictures(
-            zarr.open_group(staging, mode="a"), {"sites.jpg": encode(picture)}
-        )
-        record = context.record(
-            "check" if sites.reasons else "good", sites.reasons, facts=facts, parts=parts
-        )
-        conversion.finish(context.destination, {**record, "pictures": pictures})
+    save_converted(
+        sites.labels,
+        context,
+        sites.reasons,
+        {"sites.jpg": encode(picture)},
+        facts=facts,
+        parts=parts,
+    )
 
 
-def search_block(block: Operand, slab: IntactPhoto, settings: Settings, context: Context) -> None:
+def search_block(
+    block: Operand, slab: IntactPhoto, settings: Settings, advice: Advice, context: Context
+) -> None:
     """Store the places where a block might lie."""
     sites = open_image(context.location(slab.key))
-    options = options_for(
-        block.grey(context, photo=True), slab.grey(context), sites, settings, Hints()
-    )
-    _save_notes(
+    images = block.grey(context, photo=True), slab.grey(context)
+    options = options_for(*images, sites, settings, advice.hints(*images))
+    save_notes(
         context,
         [[option.pose.matrix.tolist(), option.similarity, option.site] for option in options],
     )
@@ -116,7 +107,7 @@ def assign_blocks(
     options = {
         name: [
             Option(Affine(matrix), similarity, site)
-            for matrix, similarity, site in _notes(context, key)
+            for matrix, similarity, site in read_notes(context.location(key))
         ]
         for name, (_, key) in found.items()
     }
@@ -126,7 +117,7 @@ def assign_blocks(
         name: [a.site, [pose.matrix.tolist() for pose in a.poses], a.doubts]
         for name, a in assigned.items()
     }
-    _save_notes(context, notes, parts={name: digest_of(note) for name, note in notes.items()})
+    save_notes(context, notes, parts={name: digest_of(note) for name, note in notes.items()})
 
 
 def fit_assigned_block(
@@ -135,17 +126,18 @@ def fit_assigned_block(
     assignments: str,
     others: Mapping[str, IntactPhoto],
     settings: Settings,
+    advice: Advice,
     context: Context,
 ) -> None:
     """Fit a block at its place. If that is not convincing, try the subject's other slabs."""
-    site, poses, doubts = _notes(context, assignments)[context.job.part]
+    site, poses, doubts = read_notes(context.location(assignments), context.job.part)
     source = block.grey(context, photo=True)
     fit = fit_block(
         source,
         slab.grey(context),
         Assignment(site, [Affine(p) for p in poses], doubts),
         settings,
-        Hints(),
+        advice.hints(source, slab.grey(context)),
     )
     if fit.mirrored and fit.verdict == "good" and settings.search.mirror == "both":
         fit = fit._doubted(
@@ -169,7 +161,7 @@ def fit_assigned_block(
                 else f"as it is: set `slab: {best}`"
             )
             fit = fit._doubted([f"It fits {best} better, {mend}."])
-    _save(fit, context, site=site)
+    save_fit(fit, context, site=site)
 
 
 def _try_slab(
@@ -193,10 +185,7 @@ def refine_route(
     fit = fit_pair(
         section.grey(context), mri.grey(context), "refine-to-mri", settings, Hints(initial=initial)
     )
-    verdict, reasons = inherited(context, route)
-    _save(
-        replace(fit, verdict=worst([verdict, fit.verdict]), reasons=reasons + fit.reasons), context
-    )
+    save_fit(no_better_than(fit, context, route), context)
 
 
 def import_transform(
@@ -227,37 +216,3 @@ def join_links(links: Sequence[tuple[str, bool]], images: Sequence[Image | None]
         if (chain[-1].source_ndim, chain[-1].target_ndim) != (3, 3):
             raise InputError(f"{path}: does not map one volume to another. Check `to_reference`.")
     return Chain(chain)
-
-
-def inherited(context: Context, keys: Sequence[str]) -> tuple[Verdict, list[str]]:
-    """The worst verdict of these upstream jobs, and their reasons."""
-    outcomes = [context.upstream[key] for key in keys]
-    verdict = worst(o.verdict or "good" if o.digest else "failed" for o in outcomes)
-    labels = [f"{o.facts['step']}: " if "step" in o.facts else "" for o in outcomes]
-    reasons = [
-        reason if reason in o.facts.get("inherited", ()) else label + reason
-        for o, label in zip(outcomes, labels, strict=True)
-        for reason in o.reasons
-    ]
-    return verdict, list(dict.fromkeys(reasons))
-
-
-def _save(fit: Fit, context: Context, **facts: Any) -> None:
-    upstream = inherited(context, context.job.needs)[1]
-    facts |= {
-        "step": context.job.about["step"],
-        "inherited": [r for r in fit.reasons if r in upstream],
-    }
-    facts |= {"mirrored": fit.mirrored, "similarity": fit.evidence.get("similarity")}
-    fit._save(context.destination, context.record(fit.verdict, fit.reasons, facts=facts))
-
-
-def _save_notes(context: Context, notes: Any, **more: Any) -> None:
-    with staged(context.destination, "notes") as staging:
-        finish_store(
-            staging, context.destination, "notes", {"notes": notes, **context.record(**more)}
-        )
-
-
-def _notes(context: Context, key: str) -> Any:
-    return read_record(context.location(key), "notes")["notes"]

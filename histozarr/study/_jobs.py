@@ -15,6 +15,8 @@ from histozarr._errors import InputError, InputWarning
 from histozarr.formats._stores import read_attributes
 from histozarr.registration._evidence import Verdict
 
+ACCEPTED = "+accepted"  # ends a digest, so that what follows from that store is made again
+
 _log = logging.getLogger("histozarr")
 
 
@@ -36,6 +38,7 @@ class Job:
         wants: jobs that it uses if they succeed.
         consults: jobs that it looks at only to explain a fit that is not good.
         part: which part of its upstream results it reads, where they have parts.
+        accepted: whether the user has said that its result is good, whatever its verdict.
     """
 
     key: str
@@ -46,6 +49,7 @@ class Job:
     wants: tuple[str, ...] = ()
     consults: tuple[str, ...] = ()
     part: str = ""
+    accepted: bool = False
 
     @property
     def upstream(self) -> tuple[str, ...]:
@@ -110,13 +114,11 @@ class Context:
             != made["digest"]
         ):
             return None
-        return Outcome(
-            made["digest"],
-            made["verdict"],
-            made["reasons"],
-            made.get("parts", {}),
-            made.get("facts", {}),
-        )
+        parts, facts = made.get("parts", {}), made.get("facts", {})
+        if self.job.accepted and made["verdict"] in ("check", "failed"):
+            facts = {**facts, "accepted": made["reasons"]}
+            return Outcome(made["digest"] + ACCEPTED, "good", [], parts, facts)
+        return Outcome(made["digest"], made["verdict"], made["reasons"], parts, facts)
 
     def blocked(self) -> Outcome | None:
         """The failure of a job that this one needs."""

@@ -31,10 +31,12 @@ def write_report(out: Location) -> str:
         list
     )
     for key, result in read_index(out)["results"].items():
-        kind = next((kind for kind in ("sample", "slab") if kind in result), "mri")
+        kind = next(
+            (kind for kind in ("sample", "slab", "block", "volume") if kind in result), "mri"
+        )
         panel = (
             _panel(out, key, result, present, used)
-            if result["made"] and result["kind"] in ("fit", "sites")
+            if result["made"] and result["kind"] in ("fit", "sites", "volume")
             else None
         )
         groups[result["subject"], kind, result.get(kind, "")].append((result, panel))
@@ -72,6 +74,8 @@ def _entry(
     )
     order = ["section to block", "sampling sites", "block to slab", "slab to MRI", "section to MRI"]
     panels = [panel for _, panel in (*own, *shared) if panel]
+    order.insert(-1, "section alone")
+    order.insert(-1, "before synthesis")
     panels.sort(key=lambda panel: order.index(panel.title) if panel.title in order else len(order))
     verdict = next((verdict for verdict in ("failed", "check") if verdict in verdicts), "good")
     return Entry(subject, name, verdict, reasons, stack.get("metadata", {}), panels)
@@ -93,6 +97,8 @@ def _panel(
             if name in files:
                 write_file(f"{out}/report/pictures/{files[name]}", content)
     notes = ["mirrored"] if result.get("mirrored") else []
+    notes += [f"accepted, although: {' '.join(result['accepted'])}"] if "accepted" in result else []
+    notes += result.get("notes", [])
     notes += [f"site {result['site']}"] if result.get("site") else []
     notes += (
         [f"photos, from intact to most cut: {', '.join(result['order'])}"]

@@ -22,12 +22,12 @@ from histozarr.study._catalog import write_catalog
 from histozarr.study._cluster import connected, prepare_worker
 from histozarr.study._jobs import Context, Job, Outcome, attempt
 from histozarr.study._layout import CATALOG, CATALOG_TABLE, REPORT, RESULTS
-from histozarr.study._manifest import read_study
 from histozarr.study._plan import plan
 from histozarr.study._report import write_report
 from histozarr.study._sources import Convert
 from histozarr.study._stacks import mark_outdated
 from histozarr.study._status import Results, finished_outcomes, read_index, result_of, write_index
+from histozarr.study._study_file import read_study
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -1,8 +1,9 @@
 """A study's input files, as jobs carry them and as workers open them."""
 
-import uuid
+import functools
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,29 @@ from histozarr.images._image import Image, Kind
 from histozarr.methods._register import open_mask
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.study._jobs import Context
+from histozarr.study._saving import save_converted
+from histozarr.tissue._calibration import Rectangle, calibrate
 from histozarr.tissue._photos import find_slabs, number_slabs
+from histozarr.tissue._segmentation import Classifier
 
 _BYTES_PER_TASK = 24 * 2**20
 _MAX_TASKS = 32
+
+Examples = tuple[tuple[str, str, str], ...]  # a picture, its mask, and their fingerprint
+
+
+@dataclass(frozen=True)
+class Calibrating:
+    """A study's `calibration`, with its path resolved."""
+
+    size: tuple[float, ...]
+    corners: Any
+    reference: str | None
+
+    def rectangle(self, photo: Image) -> tuple[Image, Rectangle]:
+        """The photo in which the rectangle is given or found, and the rectangle."""
+        photo = open_image(self.reference, 1.0) if self.reference else photo
+        return photo, Rectangle(photo, self.size, self.corners)
 
 
 @dataclass(frozen=True)
@@ -34,10 +54,26 @@ class Convert:
     kind: Kind | None = None
     convention: Convention | None = None
     compact: bool = False
+    calibration: Calibrating | None = None
 
     def open(self) -> Image:
+        """The image, calibrated if the study asks for that."""
+        image = self.header()
+        if (known := self.calibration) is None:
+            return image
+        reference = open_image(known.reference, 1.0) if known.reference else None
+        return calibrate(
+            image,
+            known.size,
+            known.corners,
+            reference=reference,
+            pixel_size=self.pixel_size[0] if self.pixel_size else None,
+        )
+
+    def header(self) -> Image:
         """The file, which must be what its place in the study calls for."""
-        image = open_image(self.path, self.pixel_size, kind=self.kind, convention=self.convention)
+        size = 1.0 if self.calibration else self.pixel_size
+        image = open_image(self.path, size, kind=self.kind, convention=self.convention)
         if image.ndim != self.ndim:
             wanted = "an MRI volume" if self.ndim == 3 else "a slide or photo"
             raise InputError(
@@ -49,18 +85,17 @@ class Convert:
     def tasks(self) -> int:
         """How many tasks share the pieces. Formats that decode as a whole get one."""
         path = Path(self.path)
-        if self.ndim == 3 or path.suffix.lower() in (".jpg", ".jpeg", ".png") or not path.is_file():
+        if (
+            self.ndim == 3
+            or self.calibration
+            or path.suffix.lower() in (".jpg", ".jpeg", ".png")
+            or not path.is_file()
+        ):
             return 1
         return min(path.stat().st_size // _BYTES_PER_TASK + 1, _MAX_TASKS)
 
     def __call__(self, context: Context) -> None:
-        token = uuid.uuid4().hex
-        try:
-            self.begin(token, context)
-            self.write(token, 0, 1, context)
-            self.finish(token, context)
-        finally:
-            remove(staging_folder(context.destination, token))
+        save_converted(self.open(), context, compact=self.compact)
 
     def begin(self, token: str, context: Context) -> None:
         """Lay out the empty store."""
@@ -99,10 +134,19 @@ class Operand:
     name: str
     mask: str | None = None
     number: int | None = None
+    ignore: str | None = None
+    crop: tuple[int, ...] | None = None
+    examples: Examples = ()
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the user has said what its tissue is."""
+        return bool(self.mask or self.number or self.crop or self.examples)
 
     def image(self, context: Context) -> Image:
-        """The image, or its chosen slab."""
+        """The image, or its crop or chosen slab."""
         image = open_image(context.location(self.key))._named(self.name)
+        image = image._cropped(self.crop) if self.crop else image
         if self.number is None:
             return image
         slabs = find_slabs(image)
@@ -115,7 +159,21 @@ class Operand:
 
     def grey(self, context: Context, photo: bool = False) -> Greyscale:
         """The image, prepared for a fit."""
-        return greyscale_of(self.image(context), open_mask(self.mask), photo)
+        image, mask = self.image(context), open_mask(self.mask)
+        if mask is None and self.examples:
+            mask = classifier(self.examples).mask_of(image)
+        return greyscale_of(image, mask, photo).without(open_mask(self.ignore), image)
+
+
+@functools.lru_cache(maxsize=4)
+def classifier(examples: Examples) -> Classifier:
+    """Trained once in each process. It comes out the same in all of them."""
+    return Classifier(
+        [
+            (open_image(path, 1.0), open_image(mask, 1.0, kind="labels"))
+            for path, mask, _ in examples
+        ]
+    )
 
 
 _SEE_THEM = "`histozarr slabs PHOTO --out numbered.png` shows their numbers."

@@ -17,7 +17,7 @@ from histozarr.formats._transform_files import open_transform
 from histozarr.images._image import Image
 from histozarr.registration._evidence import Verdict, worst
 from histozarr.study._status import read_index
-from histozarr.tissue._masks import tissue_mask
+from histozarr.tissue._segmentation import tissue_mask
 from histozarr.transforms._base import Transform
 from histozarr.transforms._linear import Affine
 from histozarr.transforms._spaces import SpaceGraph
@@ -32,7 +32,7 @@ _GLASS = 5.0  # mm that a pixel of bare glass must be nearer by, to be chosen ov
 class Spaces:
     """The spaces of a study. Open them with `open_spaces`.
 
-    They are named `subject/map`, `subject/slab`, `subject/sample/stain` and
+    They are named `subject/map`, `subject/slab`, `subject/block`, `subject/sample/stain` and
     `subject/sample/block`. Subjects that list the same file, such as a template, meet in it.
     """
 
@@ -46,7 +46,11 @@ class Spaces:
         self._verdicts: dict[frozenset[str], Verdict] = {
             frozenset(r["joins"]): r["verdict"] or "good" for r in made.values() if "joins" in r
         }
-        ndim = {r["space"]: 3 if "source" in r else 2 for r in made.values() if "space" in r}
+        ndim = {
+            r["space"]: r.get("ndim", 3 if "source" in r else 2)
+            for r in made.values()
+            if "space" in r
+        }
         for name in ndim:
             self._graph._add_space(name, ndim[name])
         same_file: dict[str, str] = {}

@@ -40,11 +40,11 @@ from histozarr.grids._lazy import Pixels, tiles
 from histozarr.images._directions import FULL_TENSOR
 from histozarr.images._image import RGB, Image
 from histozarr.images._resampling import resample
-from histozarr.study._fitting import inherited
-from histozarr.study._jobs import Context
+from histozarr.study._jobs import ACCEPTED, Context
 from histozarr.study._layout import file_name
+from histozarr.study._saving import inherited
 from histozarr.study._sources import Operand
-from histozarr.tissue._masks import tissue_mask
+from histozarr.tissue._segmentation import tissue_mask
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
 
@@ -91,7 +91,7 @@ class Recipe:
                 .get("provenance", {})
                 .get("digest")
             )
-            if digest and now != digest:
+            if digest and now != digest.removesuffix(ACCEPTED):
                 cause = "has changed since" if now else "is missing"
                 raise InputError(
                     f"{location}: was made from {key}, which {cause}. "
@@ -267,6 +267,9 @@ def write_stack(
             "stains": stains,
             "maps": [n for n in present if n not in stains],
         }
+        accepted = [o.facts for o in context.upstream.values() if "accepted" in o.facts]
+        if accepted:
+            attributes["accepted"] = [reason for facts in accepted for reason in facts["accepted"]]
         facts: dict[str, Any] = {
             key: attributes[key] for key in ("guide", "reference", "stains", "maps")
         }

@@ -24,8 +24,8 @@ from histozarr.formats._stores import (
 from histozarr.registration._evidence import Verdict
 from histozarr.study._jobs import Context, Job, Outcome, digest_of
 from histozarr.study._layout import RESULTS
-from histozarr.study._manifest import read_study
 from histozarr.study._plan import plan
+from histozarr.study._study_file import read_study
 
 State = Literal["done", "flagged", "failed", "stale", "pending"]
 

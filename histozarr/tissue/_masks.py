@@ -27,14 +27,6 @@ class Tissue:
         return Image([ArrayPixels(self.mask.astype(np.uint8), self.grid)], name=name, kind="labels")
 
 
-def tissue_mask(image: Image) -> Image:
-    """1 on the tissue of a slide, photo or volume and 0 elsewhere, at a moderate pixel size.
-
-    Pen strokes, dust and the edges of a coverslip are left out.
-    """
-    return find_tissue(image).as_image(f"tissue of {image.name}")
-
-
 def read_overview(image: Image) -> tuple[Array, Grid]:
     """The finest level that is quick to work on, as finite float32."""
     limit = 2 * _WORKING_PIXELS[image.ndim]

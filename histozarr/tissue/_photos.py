@@ -45,7 +45,7 @@ def find_photo_tissue(photo: Image) -> Tissue:
     colours = _lab(cv2.blur(np.moveaxis(values, 0, -1) / np.float32(white), (3, 3)))
     board = _lab((background / white).astype(np.float32)[None, None])[0, 0]
     flat = colours.reshape(-1, 3)
-    centres = _cluster_centres(flat[:: max(len(flat) // 10000, 1)])
+    centres = cluster_centres(flat[:: max(len(flat) // 10000, 1)], _CLUSTERS)
     contrast = np.linalg.norm(colours - board, axis=-1)
     if np.linalg.norm(centres - board, axis=1).max() < 5:
         return Tissue(np.zeros(grid.shape, bool), grid, background)
@@ -63,10 +63,10 @@ def _lab(rgb: Array) -> Array:
     return cv2.cvtColor(np.ascontiguousarray(rgb, np.float32), cv2.COLOR_RGB2Lab)
 
 
-def _cluster_centres(colours: Array) -> Array:
+def cluster_centres(colours: Array, count: int) -> Array:
     """k-means from the farthest-first colours, so that small vivid things get a cluster."""
     centres = np.median(colours, axis=0, keepdims=True)
-    for _ in range(_CLUSTERS - 1):
+    for _ in range(count - 1):
         centres = np.vstack([centres, colours[np.argmax(vq(colours, centres)[1])]])
     for _ in range(8):
         nearest = vq(colours, centres)[0]
@@ -127,8 +127,11 @@ def _specimens(mask: Array, colours: Array | None) -> Array:
     return (solid & cv2.dilate(np.isin(numbers, kept).view(np.uint8), neck)).astype(bool)
 
 
-def number_slabs(mask: Array) -> Array:
-    """Each slab's pixels numbered from 1, in rows from the top and then from the left."""
+def number_slabs(mask: Array, gap: float = 0.05) -> Array:
+    """Each slab's pixels numbered from 1, in rows from the top and then from the left.
+
+    Pieces nearer than `gap`, as a share of the largest one's size, are one slab.
+    """
     pieces, count = ndimage.label(mask)
     if not count:
         return pieces
@@ -141,7 +144,7 @@ def number_slabs(mask: Array) -> Array:
         distances = cv2.distanceTransform((pieces != piece).view(np.uint8), cv2.DIST_L2, 3)
         gaps = np.full(count + 1, np.inf)
         np.minimum.at(gaps, pieces[mask], distances[mask])
-        near = (gaps < 0.05 * reach) | ((gaps < 0.12 * reach) & (areas < 0.3 * areas[piece]))
+        near = (gaps < gap * reach) | ((gaps < 2.4 * gap * reach) & (areas < 0.3 * areas[piece]))
         slab_of[near & (slab_of == 0)] = piece
     sizes = np.bincount(slab_of[1:], areas[1:], count + 1)
     slab_of[sizes[slab_of] < 0.01 * sizes.max()] = 0

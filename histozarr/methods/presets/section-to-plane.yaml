@@ -1,0 +1,15 @@
+extends: section-to-slice
+description: A section of a placed block, onto the plane of the MRI at its depth.
+blur: 2.4  # the plane is sampled at half the MRI's voxel size
+mind_floor: 0.015
+search:
+  level: 4%
+  scales: [1.0, 1.15, 1.3]
+steps:
+  coarse: {model: velocity, knot_spacing: 20%, elastic: 0.05, bending: 0.004}
+  fine:
+    model: velocity
+    costs: {mind: 0.7, local-correlation: 0.3}
+    knot_spacing: 8%
+    elastic: 0.05
+    bending: 0.002
