@@ -5,7 +5,9 @@ import contextlib
 import copy
 import difflib
 import functools
+import math
 import operator
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +18,8 @@ import yaml
 
 from histozarr._errors import InputError
 
+MAX_TEXT_BYTES = 10**9
+MAX_YAML_BYTES = 5 * 10**7
 MAX_NODES = 2_000_000
 MAX_DEPTH = 40
 
@@ -105,17 +109,30 @@ def _removable(content: Any, place: Place) -> Place:
     return found
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """A text file's content, in whichever encoding an editor or spreadsheet saved it."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if len(raw) > limit:
+        raise InputError(f"{path}: is larger than the limit of {limit:,} bytes. Check the path.")
     try:
-        return raw.decode("utf-16" if utf16 else "utf-8-sig")
+        return raw.decode(_encoding_of(raw[:200]))
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
+
+
+def _encoding_of(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes) > 0:
+            return encoding
+    return "utf-8-sig"
 
 
 def read_yaml(path: Path) -> Document:
@@ -123,7 +140,7 @@ def read_yaml(path: Path) -> Document:
     document = Document(str(path), None)
     try:
         loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-        text = read_text(path)
+        text = read_text(path, MAX_YAML_BYTES)
         _refuse_deep_nesting(yaml.parse(text, loader), path)
         root = yaml.compose(text, loader)
     except yaml.YAMLError as error:
@@ -134,42 +151,63 @@ def read_yaml(path: Path) -> Document:
             ) from error
         line = f", line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or "it is not text"
-        raise InputError(
-            f"{path}{line}: not valid YAML ({cause}). Check the indentation and the quotes."
-        ) from error
+        mend = _mend(cause, "".join(text.splitlines()[mark.line : mark.line + 1]) if mark else "")
+        raise InputError(f"{path}{line}: not valid YAML ({cause}). {mend}") from error
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path}: holds no `key: value` lines. Check that it is the right file.")
-    document.content = _build(root, (), document, iter(range(MAX_NODES)))
+    if _expanded_size(root, 0, {}) > MAX_NODES:
+        raise InputError(
+            f"{path}: its aliases expand past the limit of {MAX_NODES:,} values "
+            f"or {MAX_DEPTH} levels. Write them out."
+        )
+    document.content = _build(root, (), document)
     return document
+
+
+def _mend(cause: str, line: str) -> str:
+    if "\t" in line:
+        return "It has a tab; indent with spaces."
+    if "escape" in cause or "hexdecimal" in cause or "hexadecimal" in cause:
+        return "A backslash in double quotes is an escape; use single quotes, or /."
+    if "alias" in cause:
+        return "Put quotes round a pattern that starts with *."
+    return "Check the indentation and the quotes, and that a space follows each colon."
 
 
 def _refuse_deep_nesting(events: Iterator[yaml.Event], path: Path) -> None:
     # The C composer recurses, and would overflow the stack.
     depth = 0
-    for event in events:
+    for count, event in enumerate(events):
+        if count > 2 * MAX_NODES:
+            raise InputError(f"{path}: holds more than the limit of {MAX_NODES:,} values.")
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
         if depth > MAX_DEPTH:
             raise InputError(f"{path}: nests deeper than the limit of {MAX_DEPTH} levels.")
 
 
-def _build(node: yaml.Node, place: Place, document: Document, budget: Iterator[int]) -> Any:
-    if next(budget, None) is None or len(place) > MAX_DEPTH:
-        raise InputError(
-            f"{document.name}: its aliases expand past the limit of {MAX_NODES:,} values "
-            f"or {MAX_DEPTH} levels. Write them out."
-        )
+def _expanded_size(node: yaml.Node, depth: int, known: dict[tuple[int, int], float]) -> float:
+    """The number of values, counted without making them; infinite if they nest too deep."""
+    if isinstance(node, yaml.ScalarNode) or depth > MAX_DEPTH:
+        return 1 if depth <= MAX_DEPTH else math.inf
+    if (id(node), depth) not in known:
+        items = (item[1] if isinstance(item, tuple) else item for item in node.value)
+        known[id(node), depth] = 1 + sum(_expanded_size(item, depth + 1, known) for item in items)
+    return known[id(node), depth]
+
+
+def _build(node: yaml.Node, place: Place, document: Document) -> Any:
     if isinstance(node, yaml.ScalarNode):
         if node.tag.endswith(":null"):
             return None
         return str(node.value) if node.style else Plain(node.value)
     if isinstance(node, yaml.SequenceNode):
-        return [_build(item, (*place, i), document, budget) for i, item in enumerate(node.value)]
+        return [_build(item, (*place, i), document) for i, item in enumerate(node.value)]
     inherited: dict[str, Any] = {}
     own: dict[str, Any] = {}
     for key_node, value_node in node.value:
         if key_node.tag.endswith(":merge"):
-            merged = _build(value_node, (*place, "<<"), document, budget)
+            merged = _build(value_node, (*place, "<<"), document)
             for mapping in merged if isinstance(merged, list) else [merged]:
                 inherited = {**mapping, **inherited} if isinstance(mapping, dict) else inherited
             continue
@@ -179,7 +217,7 @@ def _build(node: yaml.Node, place: Place, document: Document, budget: Iterator[i
         if key in own:
             repeated = f"is repeated from line {earlier}. Rename or remove one."
             document.problems.append(document.describe((*place, key), repeated))
-        own[key] = _build(value_node, (*place, key), document, budget)
+        own[key] = _build(value_node, (*place, key), document)
     return {**inherited, **own}
 
 
@@ -188,6 +226,12 @@ def _explain(error: Mapping[str, Any], model: type[pydantic.BaseModel]) -> str:
         valid = _keys_at(model, error["loc"][:-1])
         nearest = difflib.get_close_matches(str(error["loc"][-1]), valid, n=1)
         hint = f"Did you mean `{nearest[0]}`?" if nearest else f"Valid keys: {', '.join(valid)}."
+        if re.search(r":\S", str(error["loc"][-1])):
+            hint = "Put a space after the colon."
+        elif re.match(r"\d", str(error["loc"][-1])) and error["input"] is None:
+            hint = "A decimal comma within braces needs quotes round its value."
+        elif "\xa0" in str(error["loc"][-1]):
+            hint = "It has a non-breaking space; type the line again."
         return f"unknown key. {hint}"
     if error["type"] == "missing":
         return "is required. Add it."

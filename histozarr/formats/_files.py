@@ -18,7 +18,11 @@ _LOWEST_SCANNER_DPI = 400
 
 def fingerprint(path: Path) -> str:
     """Changes when the file, or the store, is written again."""
-    status = (path / "zarr.json" if path.is_dir() else path).stat()
+    if path.is_dir():  # a store's root, or the files of a DICOM slide
+        root = [file for file in (path / "zarr.json", path / ".zattrs") if file.exists()]
+        files = root or sorted(file for file in path.iterdir() if file.is_file())[:200]
+        return "+".join(map(fingerprint, files))
+    status = path.stat()
     return f"{status.st_size}-{status.st_mtime_ns}"
 
 
@@ -30,7 +34,7 @@ def token_of(path: Path, *settings: object) -> str:
 def check_readable(path: Path) -> None:
     """Refuse what is plainly not a data file."""
     if path.is_dir():
-        raise InputError(f"{path}: is a folder. Name a file in it.")
+        raise InputError(f"{path}: is a folder, and neither OME-Zarr nor DICOM. Name a file in it.")
     try:
         with path.open("rb") as file:
             start = file.read(64)
@@ -44,7 +48,7 @@ def check_readable(path: Path) -> None:
         raise InputError(f"{path}: is a Git LFS pointer, not the data. Run `git lfs pull`.")
 
 
-def check_size(path: Path, shape: Sequence[int], limit: int = MAX_PIXELS) -> None:
+def check_size(path: Path | str, shape: Sequence[int], limit: int = MAX_PIXELS) -> None:
     """Refuse a header that claims no pixels, or more than any real file has."""
     if min(shape) < 1 or math.prod(shape) > limit:
         raise InputError(
@@ -90,7 +94,7 @@ class MissingPixelSize(InputError):
     """A 2D image's file has no pixel size that can be believed."""
 
 
-def missing_pixel_size(path: Path, tagged: float | None = None) -> MissingPixelSize:
+def missing_pixel_size(path: Path | str, tagged: float | None = None) -> MissingPixelSize:
     """The request for a pixel size. `tagged` is one in the file that was not believed."""
     cause = "records no pixel size"
     if tagged:

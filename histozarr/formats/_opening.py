@@ -1,5 +1,6 @@
 """One way in for every image."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, get_args
 
@@ -7,8 +8,11 @@ import numpy as np
 
 from histozarr._errors import InputError
 from histozarr._units import PixelSize, parse_pixel_size
+from histozarr.formats._dicom import is_dicom, open_dicom
 from histozarr.formats._files import MissingPixelSize, check_readable
 from histozarr.formats._image_store import open_image_store
+from histozarr.formats._ome_zarr import find_multiscale, open_ome_zarr
+from histozarr.formats._openslide import OPENSLIDE_SUFFIXES, open_with_openslide
 from histozarr.formats._photos import open_photo
 from histozarr.formats._slides import open_slide
 from histozarr.formats._stores import Location, absolute, is_store
@@ -94,18 +98,30 @@ class _Placed(Pixels):
 
 def _open(location: str, pixel_size: tuple[float, ...] | None, as_labels: bool) -> Image:
     path = Path(location)
+    if (is_store(location) or path.is_dir()) and (foreign := find_multiscale(location)):
+        return open_ome_zarr(*foreign, pixel_size, as_labels)
     if is_store(location):
         image = open_image_store(location)
-        if not pixel_size:
-            return image
-        if image.ndim == 2:
+        if pixel_size and image.ndim == 2:
             return open_image_store(location, pixel_size)
+    elif path.is_dir() and is_dicom(path):
+        return open_dicom(path, pixel_size, as_labels)
     else:
         check_readable(path)
         if not path.name.lower().endswith(VOLUME_SUFFIXES):
-            with path.open("rb") as file:
-                is_tiff = file.read(4) in _TIFF_SIGNATURES
-            return (open_slide if is_tiff else open_photo)(path, pixel_size, as_labels)
-        if not pixel_size:
-            return open_volume(path)
-    raise InputError(f"{location}: a volume's voxel size comes from its header. Remove pixel_size.")
+            return _picture_reader(path)(path, pixel_size, as_labels)
+        image = open_volume(path)
+    if pixel_size:
+        raise InputError(
+            f"{location}: a volume's voxel size comes from its header. Remove pixel_size."
+        )
+    return image
+
+
+def _picture_reader(path: Path) -> Callable[[Path, tuple[float, ...] | None, bool], Image]:
+    if path.suffix.lower() in OPENSLIDE_SUFFIXES:
+        return open_with_openslide
+    if is_dicom(path):  # first, since it may be a TIFF as well
+        return open_dicom
+    with path.open("rb") as file:
+        return open_slide if file.read(4) in _TIFF_SIGNATURES else open_photo

@@ -14,6 +14,7 @@ from histozarr.formats._files import check_readable, replacing
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import covers
 
+_MAX_BYTES = 2 * 10**8
 _HEADING = re.compile(
     r"(?:centroid[ _])?([xyz])(?:[ _]*[(\[]?(mm|px|pixels?|vox|voxels?|[uμ]m)[)\]]?)?"
 )
@@ -32,15 +33,22 @@ class PointTable:
 def read_points(path: Path) -> PointTable:
     """Read a table whose headings include x, y and perhaps z, or one of bare coordinates."""
     check_readable(path)
-    text = read_text(path)
-    for delimiter in ";\t,":
+    text = read_text(path, _MAX_BYTES)
+    for delimiter in ";\t, ":
         try:
             rows = list(
-                enumerate(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter), start=1)
+                enumerate(
+                    csv.reader(
+                        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+                    ),
+                    start=1,
+                )
             )
         except csv.Error as error:
             raise InputError(f"{path}: is not a CSV table ({error}).") from error
         rows = [(line, row) for line, row in rows if any(cell.strip() for cell in row)]
+        if delimiter == " ":
+            rows = [(line, [cell for cell in row if cell]) for line, row in rows]
         for place, (_, row) in enumerate(rows[:20]):  # titles may stand above the headings
             found = [
                 (m[1], number, m[2])
@@ -139,6 +147,8 @@ def _table(
     points = np.array(
         [[float(row[c].replace(",", ".")) for c in columns] for _, row in rows]
     ).reshape(-1, len(columns))
+    if not np.isfinite(points).all():
+        raise InputError(f"{path}: has a number too large to be a coordinate.")
     unit = units[0] and ("mm" if units[0].endswith("m") else "pixels")
     others = [c for c in range(len(names)) if c not in columns]
     other_rows = [[row[c] if c < len(row) else "" for c in others] for _, row in rows]

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -45,13 +46,14 @@ def open_slide(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool
         names = slide.channel_names()
     shapes = slide.shapes[:1] if as_labels else slide.shapes  # a scanner's levels are averages
     levels = [
-        SlidePixels(path, level, _level_grid(base, shape), len(names or [0]), slide.series.dtype)
+        SlidePixels(path, level, level_grid(base, shape), len(names or [0]), slide.series.dtype)
         for level, shape in enumerate(shapes)
     ]
     return Image(levels, name=path.name, channels=names)
 
 
-def _level_grid(base: Grid, shape: tuple[int, ...]) -> Grid:
+def level_grid(base: Grid, shape: tuple[int, ...]) -> Grid:
+    """The grid of a scanner's coarser level."""
     factors = np.divide(base.shape, shape)
     # Scanners reduce by a whole number and round the size; the sizes' ratio would drift from it.
     for whole in (2 ** np.round(np.log2(factors.max())), np.round(factors.max())):
@@ -84,6 +86,9 @@ class _Slide:
         self.is_rgb = self.first.photometric in (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR)
         self.decoders = [pages[0].keyframe.decode for pages in self.pages]
         self.is_jfif = self.first.compression == _JPEG and self.first.is_jfif
+        self.descriptions = (
+            [page.aspage().description for page in self.pages[0]] if self.file.is_qpi else []
+        )
         self.file.close()
 
     @staticmethod
@@ -139,6 +144,9 @@ class _Slide:
         named: Any = (self.file.imagej_metadata or {}).get("Labels", [])
         if self.file.is_ome:
             named = [channel.get("Name") for channel in _listed(self._ome_pixels().get("Channel"))]
+        elif self.file.is_qpi:
+            found = (re.search("<Name>([^<]*)</Name>", text) for text in self.descriptions)
+            named = [name[1] if name else None for name in found]
         if len(set(named) - {None}) == count > 1:
             return [str(name) for name in named]
         return [str(c) for c in range(count)] if count > 1 else None

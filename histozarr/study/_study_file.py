@@ -1,5 +1,6 @@
 """Read a study file, and write out what it says in short."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -25,7 +26,8 @@ class Study:
         """A path of the file, from anywhere."""
         if is_url(path):
             return path
-        return absolute(Path(self.path).parent / Path(path.replace("\\", "/")).expanduser())
+        plain = os.path.expanduser(path.replace("\\", "/").replace("\0", "?"))
+        return absolute(Path(self.path).parent / plain)
 
 
 def read_study(location: Location) -> Study:
