@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import yaml
+from skimage.metrics import normalized_mutual_information
 
 import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
@@ -24,18 +25,18 @@ def simulated_stack(anatomy, seed, count=COUNT, ruined=None):
     specimen = Specimen.draw(anatomy, NEOCORTEX, rng)
     scan = specimen.mri(rng, voxel=0.7)
     sections = [
-        specimen.section(
-            SPACING * (n - count / 2), 0, 6.0 if n == ruined else 1.5, n == ruined, rng
-        )
-        for n in range(count)
+        specimen.section(SPACING * (n - count / 2), 0, 1.5, False, rng) for n in range(count)
     ]
+    if ruined is not None:  # half of it has slid by 4 mm
+        half = sections[ruined].pixels[: len(sections[ruined].pixels) // 2]
+        half[...] = np.roll(half, 80, axis=1)
     return hz.Image.from_array(np.asarray(scan.dataobj).T, affine=scan.affine), sections, specimen
 
 
 def alone_and_together(mri, sections, config=None):
     images = [as_image(section.pixels, section.pixel_size) for section in sections]
     alone = [fit.transform for fit in hz.register_series(images, mri, SPACING)]
-    levels = [Level("Nissl", Greyscale(i), t) for i, t in zip(images, alone, strict=True)]
+    levels = [Level(n, "Nissl", Greyscale(image), alone[n]) for n, image in enumerate(images)]
     serial = load_settings("series-to-mri", config).serial
     return alone, make_consistent(levels, prepared(mri, 3), serial)
 
@@ -77,14 +78,12 @@ def simulated():
             f"Together: {label}", together[n], "mm", at_most=0.1 if n == 2 else round(alone[n], 4)
         )
     beside = [COUNT // 2 - 1, COUNT // 2 + 1]
-    report("The ruined section: alone", alone[3][COUNT // 2], "mm")
-    report("The ruined section: together", together[3][COUNT // 2], "mm")
-    report("Its neighbours: alone", alone[3][beside].mean(), "mm")
-    report("Its neighbours: together", together[3][beside].mean(), "mm")
+    report("Beside the ruined section: alone", alone[3][beside].mean(), "mm")
+    report("Beside the ruined section: together", together[3][beside].mean(), "mm")
 
 
 def agreement(sections, transforms, mri):
-    """On a coronal lattice: the correlation of neighbours, and each one's with the MRI."""
+    """On a coronal lattice: the mutual information of neighbours, and each one's with the MRI."""
     plane, laid, seen = hz.Grid.regular((300, 340), 0.4), [], []
     x, z = (plane.points() + mri.grid.bounds()[0][::2]).T
     for number, section, transform in zip(range(150, 161), sections, transforms, strict=True):
@@ -92,12 +91,12 @@ def agreement(sections, transforms, mri):
         laid.append(np.where(hz.tissue_mask(section).at(own, fill=0) > 0, section.at(own), np.nan))
         seen.append(mri.at(transform(own)))
 
-    def correlation(first, second):
+    def information(first, second):
         both = np.isfinite(first + second)
-        return abs(np.corrcoef(first[both], second[both])[0, 1])
+        return normalized_mutual_information(first[both], second[both], bins=32)
 
-    return np.mean(list(map(correlation, laid, laid[1:]))), np.mean(
-        list(map(correlation, laid, seen))
+    return np.mean(list(map(information, laid, laid[1:]))), np.mean(
+        list(map(information, laid, seen))
     )
 
 
@@ -128,9 +127,11 @@ def bigbrain(data, folder):
         for store in ("alone", "to_mri")
     )
     for n, label in enumerate(["neighbours", "section and MRI"]):
-        report(f"BigBrain, alone: correlation of {label}", alone[n])
+        report(f"BigBrain, alone: NMI − 1 of {label}", alone[n] - 1)
         report(
-            f"BigBrain, together: correlation of {label}", together[n], at_least=round(alone[n], 4)
+            f"BigBrain, together: NMI − 1 of {label}",
+            together[n] - 1,
+            at_least=round(alone[n] - 1, 4),
         )
 
 

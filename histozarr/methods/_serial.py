@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from histozarr._threads import single_threaded
 from histozarr.grids._grid import Array, Grid
@@ -40,6 +40,7 @@ _BORDER = 5  # pixels
 class Level:
     """One place in the stack: its guide stain, fitted, and other stains with the maps to them."""
 
+    number: float
     stain: str
     section: Greyscale
     to_mri: Transform
@@ -72,6 +73,7 @@ class _Laid:
     stains: dict[str, Array]
     mri: Array
     tissue: Array
+    heights: Array  # at the knots, above its place in an evenly spaced stack
 
 
 class _Plane:
@@ -83,6 +85,9 @@ class _Plane:
         landed = np.vstack(
             [self._to_plane(each.to_mri(each.section.probes(500)))[:, :2] for each in levels]
         )
+        depths = [self._to_plane(each.to_mri(each.section.centre))[2] for each in levels]
+        numbers = [level.number for level in levels]
+        self._step = stats.theilslopes(depths, numbers)[0] if np.ptp(numbers) else 0.0
         self._width = width = float(np.median([level.section.width for level in levels]))
         finest = max(0.5 * mri.grid.spacing.min(), middle.section.grid.spacing.min())
         self.pixel = float(max(settings.level.millimetres(width), finest))
@@ -105,7 +110,8 @@ class _Plane:
         stains |= {name: seen(image, way._map(own)) for name, (image, way) in level.others.items()}
         tissue = (section.on_tissue(own) & ~section.is_ignored(own)).reshape(self._grid.shape)
         mri = seen(self._mri, self._frame._map(np.column_stack([points, heights])))
-        return _Laid(stains, mri, ndimage.binary_closing(tissue, iterations=2))
+        above = sheet.look_up(self._still.grid.points())[1] - self._step * level.number
+        return _Laid(stains, mri, ndimage.binary_closing(tissue, iterations=2), above)
 
     def against_mri(self, place: int, laid: _Laid) -> list[Measurement]:
         """The guide's own fit says that it needs no correction; other stains may say otherwise."""
@@ -115,7 +121,7 @@ class _Plane:
             self._fit(stain, laid.mri, laid.tissue, Mind())
             for stain in list(laid.stains.values())[1:]
         ]
-        return [Measurement(place, None, value, weight) for value in values]
+        return [Measurement(place, None, np.pad(v, [(0, 1), (0, 0)]), weight) for v in values]
 
     def between(self, first: int, ours: _Laid, second: int, theirs: _Laid) -> list[Measurement]:
         shared, cost = ours.tissue & theirs.tissue, LocalCorrelation()
@@ -124,15 +130,21 @@ class _Plane:
             return []
         anatomy, weight = self._fit(ours.mri, theirs.mri, shared, cost), self._support(shared)
         moves = [self._fit(ours.stains[name], theirs.stains[name], shared, cost) for name in stains]
-        return [Measurement(first, second, move - anatomy, weight) for move in moves]
+        rise = theirs.heights - ours.heights  # a microtome cuts evenly
+        return [
+            Measurement(first, second, np.vstack([move - anatomy, rise]), weight) for move in moves
+        ]
 
     def corrected(self, level: Level, correction: Array) -> Transform:
-        """The level's surface stays; its points slide along it."""
+        """The level's points slide along its surface, which then rises or sinks."""
         section, margin = level.section, 0.1 * level.section.width
         nodes = Grid.covering(section.low - margin, section.high + margin, section.width / 120)
         landed = self._to_plane._map(level.to_mri._map_grid(nodes))
-        flat = self._still.with_parameters(correction)._map(landed[:, :2])
+        flat = self._still.with_parameters(correction[:2])._map(landed[:, :2])
         heights = Sheet(level.to_mri, section.low, section.high, self._frame).look_up(flat)[1]
+        heights += interpolate(
+            correction[2:].reshape(1, *self._still.grid.shape), self._still.grid, flat
+        )[0]
         world, pose = self._frame._map(np.column_stack([flat, heights])), _pose_of(level)
         vectors = pose.inverse()._map(world).T
         vectors[:2] -= nodes.points().T

@@ -17,7 +17,7 @@ _REWEIGHTINGS = 25
 
 @dataclass(frozen=True)
 class Measurement:
-    """At each knot, `correction[first] − correction[second]`, `(2, knots)`, and its weight.
+    """At each knot, `correction[first] − correction[second]`, `(3, knots)`, and its weight.
 
     Without a `second`, it measures the first correction itself.
     """
@@ -29,13 +29,13 @@ class Measurement:
 
 
 def infer_corrections(count: int, measurements: Sequence[Measurement], noise: float) -> Array:
-    """`(count, 2, knots)`. Misfits under about `noise` count as their squares."""
+    """`(count, 3, knots)`. Misfits under about `noise` count as their squares."""
     knots = len(measurements[0].weight)
     band = max((abs(m.second - m.first) for m in measurements if m.second is not None), default=0)
-    corrections = np.zeros((count, 2, knots))
+    corrections = np.zeros((count, 3, knots))
     for turn in range(_REWEIGHTINGS):
         # One banded system holds every knot's, end to end.
-        matrix, forces = np.zeros((band + 1, knots, count)), np.zeros((knots, count, 2))
+        matrix, forces = np.zeros((band + 1, knots, count)), np.zeros((knots, count, 3))
         matrix[0] = 1e-3 / noise
         for m in measurements:
             misfit = corrections[m.first] - m.value
@@ -49,7 +49,7 @@ def infer_corrections(count: int, measurements: Sequence[Measurement], noise: fl
                 matrix[abs(m.second - m.first), :, min(m.first, m.second)] -= weight
                 forces[:, m.second] -= (weight * m.value).T
         solution = linalg.solveh_banded(
-            matrix.reshape(band + 1, -1), forces.reshape(-1, 2), lower=True
+            matrix.reshape(band + 1, -1), forces.reshape(-1, 3), lower=True
         )
-        corrections = solution.reshape(knots, count, 2).transpose(1, 2, 0)
+        corrections = solution.reshape(knots, count, 3).transpose(1, 2, 0)
     return corrections

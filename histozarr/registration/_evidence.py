@@ -119,7 +119,7 @@ def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict,
         evidence[key] for key in ("overlap", "similarity", "agreement")
     )
     against(
-        evidence.get("other_face", 0) > similarity + 0.05,
+        evidence.get("other_face", -1) > similarity + 0.05,
         False,
         "The other face fits better than the one named. Check `face`, or remove it.",
     )

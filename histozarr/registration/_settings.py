@@ -169,11 +169,11 @@ class SerialSettings(Strict):
 
     up_to: SizeSetting = Size(1.0, relative=False)
     neighbours: Annotated[int, Field(ge=0, le=10)] = 2
-    smoothness: Weight = 1.0
+    smoothness: Weight = 0.6
     level: SizeSetting = Size(0.008, relative=True)
-    knot_spacing: SizeSetting = Size(0.06, relative=True)
-    elastic: Weight = 0.2
-    bending: Weight = 0.001
+    knot_spacing: SizeSetting = Size(0.1, relative=True)
+    elastic: Weight = 0.7
+    bending: Weight = 0.008
     iterations: Count = 5
 
 

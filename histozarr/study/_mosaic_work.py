@@ -51,7 +51,7 @@ class Stacked:
         return self.mask and open_image(self.mask)._pyramid[0].token
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=32)
 def _read_block(block: Stacked, location: str, *tokens: str) -> BlockVolume:
     image = open_image(location)._named(block.name)
     mask = open_image(block.mask, kind="labels") if block.mask else None

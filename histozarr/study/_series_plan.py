@@ -103,6 +103,7 @@ class SeriesPlan:
                     n: placed[n]
                     for n in names[max(first - _OVERLAP, 0) : first + _WINDOW + _OVERLAP]
                 }
+                numbers = {name: run.numbers[name] for name in seen}
                 key = plan.add(
                     [
                         f"searches/neighbours/{'blocks' if run.is_block else 'series'}",
@@ -110,8 +111,10 @@ class SeriesPlan:
                         str(first + 1),
                     ],
                     {"step": f"neighbours in {run.name} from {names[first]}", "kind": "search"},
-                    {**inputs, "samples": list(seen)},
-                    partial(_series_work.agree_with_neighbours, seen, plan.mri, settings.serial),
+                    {**inputs, "samples": numbers},
+                    partial(
+                        _series_work.agree_with_neighbours, seen, numbers, plan.mri, settings.serial
+                    ),
                     needs=(plan.mri.key,),
                     wants=tuple(key for each in seen.values() for key in each.keys),
                 )

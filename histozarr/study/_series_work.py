@@ -79,7 +79,11 @@ def fit_section(
 
 
 def agree_with_neighbours(
-    samples: Mapping[str, Placed], mri: Operand, settings: SerialSettings, context: Context
+    samples: Mapping[str, Placed],
+    numbers: Mapping[str, int],
+    mri: Operand,
+    settings: SerialSettings,
+    context: Context,
 ) -> None:
     """Store each fitted sample's corrected map. Failed fits neither correct nor are corrected."""
 
@@ -88,6 +92,7 @@ def agree_with_neighbours(
 
     levels = {
         name: Level(
+            numbers[name],
             each.stain,
             each.section.grey(context),
             open_transform(context.location(each.fit)),

@@ -6,7 +6,7 @@ import numpy as np
 
 from histozarr._errors import InputError
 from histozarr._units import Length, parse_length
-from histozarr.grids._grid import Grid
+from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import Image
 from histozarr.images._resampling import resample
 from histozarr.tissue._calibration import Rectangle, Surroundings
@@ -50,9 +50,10 @@ def stack_frames(
             if rectangle
             else resample(photo, to_photo, reference.grid.with_spacing(pixel), fill=photo._blank)
         )
-        slices[number] = seen._pyramid[0].read_all()
+        slices[number] = _without_edge(seen._pyramid[0].read_all())
     kept = np.array(list(slices))
     values = np.stack([slices[kept[np.abs(kept - number).argmin()]] for number in wanted], axis=1)
+    values = _evenly_lit(values)
     grid = Grid.regular(values.shape[1:], [pixel, pixel, stride * step], [*seen.grid.origin, 0])
     volume = Image.from_array(
         values if seen.channels else values[0], affine=grid.affine, channels=seen.channels
@@ -60,7 +61,27 @@ def stack_frames(
     return volume, _doubts(numbers, stride, step, unmatched)
 
 
-def _doubts(numbers: np.ndarray, stride: int, step: float, unmatched: list[str]) -> list[str]:
+def _without_edge(values: Array) -> Array:
+    """The cassette itself shows along the edges, so the wax just within takes its place."""
+    edge = min(values.shape[1:]) // 60
+    inner = values[:, edge : values.shape[1] - edge, edge : values.shape[2] - edge]
+    return np.pad(inner, [(0, 0), (edge, edge), (edge, edge)], mode="edge")
+
+
+def _evenly_lit(values: Array) -> Array:
+    """Each slice with its exposure and white balance set by the surround along its edges."""
+    rim = np.concatenate([values[..., [0, -1], :], values[..., [0, -1]].swapaxes(2, 3)], axis=3)
+    surround = np.median(rim, axis=(2, 3), keepdims=True).clip(1e-6)
+    gains = (np.median(surround, axis=1, keepdims=True) / surround).clip(0.7, 1.4)
+    lit = values * gains.astype(np.float32)
+    return (
+        lit
+        if values.dtype.kind == "f"
+        else np.rint(lit).clip(0, np.iinfo(values.dtype).max).astype(values.dtype)
+    )
+
+
+def _doubts(numbers: Array, stride: int, step: float, unmatched: list[str]) -> list[str]:
     doubts = []
     if unmatched:
         doubts.append(

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from histozarr.grids._grid import Array
-from histozarr.tissue._masks import background_of
-from histozarr.tissue._mixtures import unlike_background
+from histozarr.tissue._mixtures import unlike_surround
 
 
 def find_block_tissue(values: Array) -> Array:
@@ -17,11 +16,9 @@ def find_block_tissue(values: Array) -> Array:
     ):
         return ndimage.binary_opening(~empty, np.ones((1, 2, 2)))  # it has been masked already
     rim = np.ones(values.shape[2:], bool)
-    rim[2:-2, 2:-2] = False
+    rim[tuple(slice(1 + n // 40, -1 - n // 40) for n in rim.shape)] = False
     smooth = ndimage.uniform_filter(values, (1, 1, 3, 3))
-    tissue = unlike_background(
-        smooth, background_of(smooth[:, :, rim].reshape(len(values), 1, -1)), rim
-    )
+    tissue = unlike_surround(smooth, rim)
     # Surroundings go all the way round. If they do not, this is a box cut out of solid tissue.
     if tissue[:, rim].mean() > 0.35 and not _is_far_below(smooth.mean(axis=0), tissue):
         return np.ones(tissue.shape, bool)

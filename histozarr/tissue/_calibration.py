@@ -147,7 +147,7 @@ class Surroundings:
                 matrix, inliers = cv2.findHomography(
                     self._points[ours], points[theirs], cv2.RANSAC, 1.5 * grid.spacing[0]
                 )
-                if matrix is not None and inliers.sum() >= _FEWEST_MATCHES:
+                if matrix is not None and len(set(theirs[inliers[:, 0] > 0])) >= _FEWEST_MATCHES:
                     return Perspective(matrix)
         raise InputError(
             f"{photo.name}: shares too little of its surroundings with {self._name} to be matched "

@@ -1,7 +1,7 @@
 description: A blockface frame, or a piece of a blocked slab, into a photo of its slab. Linear.
 dimensions: [2, 2]
 photos: [source, target]
-size_range: [0.04, 3]
+size_range: [0.02, 20]  # a pole widens quickly, and one odd block must not stop its slab
 region: interior
 blur: 1.5
 mind_floor: 0.2
