@@ -89,6 +89,7 @@ class _Slide:
         self.descriptions = (
             [page.aspage().description for page in self.pages[0]] if self.file.is_qpi else []
         )
+        self._regions = [[level.shape for level in series.levels] for series in self.file.series]
         self.file.close()
 
     @staticmethod
@@ -150,6 +151,16 @@ class _Slide:
         if len(set(named) - {None}) == count > 1:
             return [str(name) for name in named]
         return [str(c) for c in range(count)] if count > 1 else None
+
+    def scanned(self, level: int, window: Window) -> Array:
+        """Which pixels of a composed slide lie in one of its regions. The rest is glass."""
+        inside = np.zeros([part.stop - part.start for part in window], bool)
+        located = self.properties["tiffslide.series-composition"]["located_series"]
+        for number, offsets in located.items():
+            starts = np.subtract(offsets[level][:2], [part.start for part in window])
+            ends = starts + self._regions[number][level][:2]
+            inside[tuple(map(slice, starts.clip(0), ends.clip(0)))] = True
+        return inside
 
     def check_whole(self) -> None:
         size = self.path.stat().st_size
@@ -243,6 +254,7 @@ class SlidePixels(Pixels):
                 region = slide.reader.read_region(
                     corner, self._level, (width, height), as_array=True
                 )
+                region = np.where(slide.scanned(self._level, window)[..., None], region, 255)
                 return np.ascontiguousarray(np.moveaxis(region, -1, 0)[: self.channels])
             # A scanner leaves out tiles of bare glass.
             blank = 256**self.dtype.itemsize - 1 if slide.is_rgb and self.dtype.kind == "u" else 0

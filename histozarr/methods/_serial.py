@@ -34,6 +34,7 @@ from histozarr.transforms._sheets import Sheet, frame_of
 from histozarr.transforms._splines import VelocityField, _matrices, along_axes
 
 _BORDER = 5  # pixels
+_MEMORY = 0.03  # of the tissue's width
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ def make_consistent(
         for other in range(number + 1, min(number + 1 + settings.neighbours, len(levels))):
             between = plane.between(number, laid(number), other, laid(other))
             share = settings.smoothness / (other - number) / max(len(between), 1)
+            share *= plane.likeness(levels[other].number - levels[number].number)
             measurements += [replace(m, weight=m.weight * share) for m in between]
     corrections = infer_corrections(len(levels), measurements, noise=0.3 * plane.pixel)
     return [plane.corrected(*pair) for pair in zip(levels, corrections, strict=True)]
@@ -96,6 +98,10 @@ class _Plane:
         self._grid = Grid.covering(low - margin, high + margin, self.pixel)
         knots = max(settings.knot_spacing.millimetres(width), 4 * self.pixel)
         self._still = VelocityField.covering(low, high, knots)
+
+    def likeness(self, numbers_apart: float) -> float:
+        """How far sections can speak for each other: less as the anatomy changes between them."""
+        return float(np.exp(-((numbers_apart * self._step / (_MEMORY * self._width)) ** 2)))
 
     def lay(self, level: Level) -> _Laid:
         section, points = level.section, self._grid.points()

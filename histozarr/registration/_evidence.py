@@ -127,26 +127,26 @@ def judge(evidence: dict[str, float], limits: VerdictSettings) -> tuple[Verdict,
         overlap < limits.min_overlap,
         overlap < 0.6 * limits.min_overlap,
         f"Only {overlap:.0%} of the tissue lands on the target's tissue. "
-        "Check the pixel size, or give a `mask` that leaves out what is not the sample.",
+        "Check the `pixel_size`, or leave out what is not the sample with a `crop` or a `mask`.",
     )
     against(
         similarity < limits.min_similarity,
         similarity < 0.6 * limits.min_similarity,
         f"The images are little alike where they were placed (similarity {similarity:.2f}, "
-        f"under {limits.min_similarity:.2f}). Check that they show the same tissue.",
+        f"under {limits.min_similarity:.2f}). Check that they show the same tissue; "
+        "if so, give a `rotation` or a few `landmarks`.",
     )
     against(
         agreement < limits.min_agreement,
         agreement < 0.4 * limits.min_agreement,
         f"Local detail lines up in only {agreement:.0%} of the tissue. "
-        "Look at the overlay; a `mask` can leave out torn or displaced parts.",
+        "Look at the overlay: `ignore` what is torn or displaced, or `accept` it as it is.",
     )
     against(
         evidence.get("lead", np.inf) < limits.min_lead,
         False,
-        "Another placement fits almost as well. Look at the overlay; "
-        "`centre`, `face` or a narrower "
-        "`search` settles it.",
+        "Another placement fits almost as well. Look at the overlay, and `accept` it or settle it "
+        "with `centre`, `face`, `hemisphere`, a `rotation` or a few `landmarks`.",
     )
     against(
         evidence["folding"] > 0,

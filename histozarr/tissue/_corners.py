@@ -80,7 +80,9 @@ def find_markers(picture: Array) -> Array | None:
     colours = cv2.blur(picture, (3, 3)).reshape(-1, 3).astype(np.float32)
     centres = cluster_centres(colours[:: len(colours) // 20000 + 1], 6)
     clusters, best = vq(colours, centres)[0].reshape(picture.shape[:2]), (0.25 * len(colours), None)
-    for cluster in range(len(centres)):
+    for cluster in np.flatnonzero(
+        np.linalg.norm(centres - np.median(colours, axis=0), axis=1) > 50
+    ):
         spots = ndimage.binary_fill_holes(clusters == cluster).view(np.uint8)
         _, _, facts, middles = cv2.connectedComponentsWithStats(spots, connectivity=4)
         width, height, area = facts[:, 2:].T

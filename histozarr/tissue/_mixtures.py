@@ -25,7 +25,10 @@ def unlike_surround(values: Array, rim: Array) -> Array:
     if (spread := colours[::7].std(axis=0).max()) == 0:
         return np.zeros(values.shape[1:], bool)
     colours = np.ascontiguousarray(colours / spread, np.float32)
-    sample = colours[np.random.default_rng(0).integers(len(colours), size=4000)]
+    # The rarest colours are added, so that a small sample gets components too.
+    drawn = np.random.default_rng(0).choice(colours, 100_000)
+    rare = np.argsort(-np.linalg.norm(drawn - np.median(drawn, axis=0), axis=1))[:1000]
+    sample = np.vstack([drawn[:3000], drawn[rare[::2]]])
     mixture = GaussianMixture(_COMPONENTS, covariance_type="tied", reg_covar=1e-3, random_state=0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         means = mixture.fit(sample).means_.astype(np.float32)
@@ -44,7 +47,7 @@ def unlike_surround(values: Array, rim: Array) -> Array:
     if not tissue.any():
         return tissue
     tissue &= own > 0.5 * np.percentile(own[tissue][::7], 25)
-    return tissue | _pale_insides(tissue, values / spread, 0.5 * _NEAR * distances.max())
+    return tissue | _pale_insides(tissue, values / spread, 0.1 * distances.max())
 
 
 def _pale_insides(tissue: Array, colours: Array, tolerance: float) -> Array:
@@ -60,4 +63,4 @@ def _pale_insides(tissue: Array, colours: Array, tolerance: float) -> Array:
     means = np.array([np.bincount(holes.ravel(), channel.ravel()) / sizes for channel in colours]).T
     samples = outside[:, :: outside.shape[1] // 500 + 1].T
     distances = np.linalg.norm(means[:, None] - samples, axis=2)
-    return (is_hole & (np.percentile(distances, 10, axis=1) > tolerance))[holes]
+    return (is_hole & (np.percentile(distances, 25, axis=1) > tolerance))[holes]

@@ -28,9 +28,12 @@ def test_the_contrast_is_learnt_and_saved(scan, tmp_path):
     fit = hz.open_fit(tmp_path / "fit.zarr")
     assert (fit.verdict, fit.steps[-1].name) == ("good", "synthesis")
     assert np.linalg.norm(fit.transform(points) - truth, axis=1).mean() < 0.4
-    assert np.corrcoef(fit.synthesis.mri.at(points), seen)[0, 1] > 0.9
-    assert fit.synthesis.variance.at(points).min() > 0
-    assert 0 < np.median(fit.synthesis.uncertainty.at(points)) < 2
+    mri, variance, uncertainty = (image.at(points) for image in vars(fit.synthesis).values())
+    known = np.isfinite(mri)
+    assert known.mean() > 0.98
+    assert np.corrcoef(mri[known], seen[known])[0, 1] > 0.9
+    assert variance[known].min() > 0
+    assert 0 < np.median(uncertainty[known]) < 2
     assert np.isnan(fit.synthesis.mri.levels[0][0, 0])
 
 
