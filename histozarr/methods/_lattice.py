@@ -62,6 +62,26 @@ def best_lattices(
     return found
 
 
+def with_gaps(lattice: Lattice, depths: Array, spacing: float, departure: float) -> Lattice | None:
+    """The lattice with more gaps, if the sections' fitted depths call for them beyond doubt.
+
+    Cuts that are merely uneven leave large misfits with a gap too, so they call for none.
+    """
+
+    def misfit(slots: Array) -> float:
+        misses = depths - spacing * slots
+        return float(np.sort(np.abs(misses - np.median(misses)))[: max(len(slots) - 1, 1)].mean())
+
+    slots, order = lattice.slots, np.arange(len(depths))
+    for _ in range(_MOST_GAPS if len(slots) > 3 else 0):
+        best = min((slots + (order >= place) for place in order[2:-1]), key=misfit)
+        if misfit(best) < min(departure, 0.4 * misfit(slots)):
+            slots = best
+    if slots is lattice.slots:
+        return None
+    return Lattice(lattice.normal, float(np.median(depths - spacing * slots)), spacing, slots)
+
+
 def _best_path(gains: Array, gap_cost: float) -> tuple[float, int, Array]:
     """Viterbi over `(sections, gaps so far, starts)`: the total, the start, and the gaps."""
     counts = np.arange(gains.shape[1])

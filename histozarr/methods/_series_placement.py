@@ -9,7 +9,7 @@ from scipy import stats
 
 from histozarr._threads import single_threaded
 from histozarr.grids._grid import Array
-from histozarr.methods._lattice import Lattice, best_lattices
+from histozarr.methods._lattice import Lattice, best_lattices, with_gaps
 from histozarr.methods._register import schedule_for
 from histozarr.methods._starts import Hints, is_blank, search_pixel
 from histozarr.registration._evidence import match_of
@@ -157,9 +157,16 @@ class _Series:
     def completed(self, stack: _Stack, allow_gaps: bool) -> _Stack:
         """All the sections, along the normal that the jury found."""
         everyone = np.arange(len(self._cuts))
-        allow_gaps &= self._spacing > 1.5 * self._pixel(everyone)
-        forwards = self._lattices(everyone, stack.lattice.normal, stack.scale, allow_gaps)[0][1]
-        return self._fitted(everyone, forwards, stack.scale)
+        visible = allow_gaps and self._spacing > 1.5 * self._pixel(everyone)
+        forwards = self._lattices(everyone, stack.lattice.normal, stack.scale, visible)[0][1]
+        stack = self._fitted(everyone, forwards, stack.scale)
+        # The search is too coarse to see a narrow gap, but the fits may have shown one.
+        departure = self._settings.series.depth.millimetres(self._spacing)
+        departure = max(departure / 2, float(self._target.grid.spacing.max()) / 2)
+        spaced = with_gaps(
+            stack.lattice, stack.landed @ stack.lattice.normal, self._spacing, departure
+        )
+        return self._fitted(everyone, spaced, stack.scale) if allow_gaps and spaced else stack
 
     def _pixel(self, chosen: Array) -> float:
         return float(np.median([search_pixel(self._schedules[n]) for n in chosen]))

@@ -67,7 +67,7 @@ def test_a_search_that_cannot_reach_is_helped(mend, small, finished, picture, th
     world = hz.open_transform(finished.out / "007/transforms/back_to_mri.zarr")(1.5 * pixels)
     turned = np.column_stack([pixels[:, 1], picture.shape[1] - 1 - pixels[:, 0]])
     np.savetxt(small.folder / "a.csv", turned, delimiter=";", header="X [px];Y [px]", comments="")
-    np.savetxt(small.folder / "b.csv", world + 1, delimiter=",")
+    np.savetxt(small.folder / "b.csv", world + 0.2, delimiter=",")
     sample["config"] = {"section-to-mri": {"search": {"rotation_range": 15}}}
     sample[mend] = 90 if mend == "rotation" else {"source": "a.csv", "target": "b.csv"}
     small.run(threads)

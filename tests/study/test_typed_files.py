@@ -160,7 +160,8 @@ def test_limits_are_met_quickly_under_a_cap_on_memory(tmp_path):
         header["vox_offset"] = 544
         open("vast.nii", "wb").write(header.binaryblock + bytes(99))
         chunks = b"IHDR" + struct.pack(">IIBBBBB", 10**8, 10**8, 8, 0, 0, 0, 0), b"IDAT"
-        framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+        word = struct.Struct(">I").pack
+        framed = (word(len(c) - 4) + c + word(zlib.crc32(c)) for c in chunks)
         open("vast.png", "wb").write(b"\\x89PNG\\r\\n\\x1a\\n" + b"".join(framed))
         for name in ("wide", "deep", "cycle", "huge"):
             print(*hz.check(f"{name}.yaml"))

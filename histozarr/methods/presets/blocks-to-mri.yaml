@@ -12,6 +12,6 @@ steps:
   scales: {model: similarity, levels: [5.5%]}
   thicknesses: {model: affine, levels: [3.5%], costs: {local-correlation: 1}}
 verdict:
-  min_similarity: 0.25
-  min_agreement: 0.5
+  min_similarity: 0.35
+  min_agreement: 0.6
   min_overlap: 0.8

@@ -23,6 +23,6 @@ steps:
     bending: 0.0005
 verdict:
   min_similarity: 0.25
-  min_agreement: 0.5
+  min_agreement: 0.8
   min_overlap: 0.8
   max_stretch: 2

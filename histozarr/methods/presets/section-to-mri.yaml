@@ -40,3 +40,6 @@ steps:
     spacing: 3
     diffusion: 1
     through_plane_diffusion: 100
+verdict:
+  min_similarity: 0.42
+  min_agreement: 0.62

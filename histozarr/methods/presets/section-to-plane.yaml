@@ -13,3 +13,8 @@ steps:
     knot_spacing: 8%
     elastic: 0.05
     bending: 0.002
+verdict:
+  min_similarity: 0.5
+  min_agreement: 0.7
+  min_lead: 0.25
+  max_stretch: 1.35

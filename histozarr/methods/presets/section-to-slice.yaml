@@ -24,3 +24,6 @@ steps:
     knot_spacing: 5%
     elastic: 0.2
     bending: 0.0001
+verdict:
+  min_similarity: 0.42
+  min_agreement: 0.66

@@ -42,3 +42,4 @@ steps:
     through_plane_bending: 2
 verdict:
   max_stretch: 1.8
+  min_similarity: 0.48

@@ -49,3 +49,6 @@ hemispheres:
       bending: 0.01
       through_plane_diffusion: 0.05
       through_plane_bending: 0.01
+verdict:
+  min_similarity: 0.42
+  min_agreement: 0.65

@@ -36,6 +36,6 @@ steps:
     tolerance: 0.0002
 verdict:
   min_similarity: 0.33
-  min_agreement: 0.5
+  min_agreement: 0.4
   min_lead: 0.2
   min_overlap: 0.8

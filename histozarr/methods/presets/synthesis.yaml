@@ -20,3 +20,4 @@ learning:
       bending: 0.00002
 verdict:
   max_stretch: 2.5
+  min_agreement: 0.7
