@@ -60,13 +60,13 @@ def main(folder):
         "synthesis": ("synthesis", None),
     }
     for label, (preset, config) in variants.items():
-        start = time.perf_counter()
+        start = time.process_time()
         fits = [hz.register(*open_pair(folder, n), preset, config=config) for n in NUMBERS]
-        seconds = (time.perf_counter() - start) / len(NUMBERS)
+        seconds = (time.process_time() - start) / len(NUMBERS)
         summarise(label, folder, fits, seconds)
-    start = time.perf_counter()
+    start = time.process_time()
     fits = hz.register_together([open_pair(folder, n) for n in NUMBERS])
-    summarise("One shared forest", folder, fits, (time.perf_counter() - start) / len(NUMBERS))
+    summarise("One shared forest", folder, fits, (time.process_time() - start) / len(NUMBERS))
 
 
 def summarise(label, folder, fits, seconds):

@@ -50,9 +50,9 @@ def fit_case(scan, blocks, config=None):
 
 def main():
     for seed in (41, 42):
-        case, start = make_case(seed), time.perf_counter()
+        case, start = make_case(seed), time.process_time()
         fits, errors = fit_case(*case)
-        seconds, alone = time.perf_counter() - start, fit_case(*case, ALONE)[1][:, -1]
+        seconds, alone = time.process_time() - start, fit_case(*case, ALONE)[1][:, -1]
         report("Blocks", len(fits), at_least=30)
         report("At the start: median error", np.median(errors[:, 0]), "mm")
         report("Together: median error", np.median(errors[:, -1]), "mm", at_most=0.4)

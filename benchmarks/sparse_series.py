@@ -33,9 +33,9 @@ def specimens():
     for name, axes in (("Hippocampus", HIPPOCAMPUS), ("Neocortex", NEOCORTEX)):
         errors, seconds, verdicts = [], [], []
         for seed in range(100, 105):
-            case, start = make_case(anatomy, axes, seed), time.perf_counter()
+            case, start = make_case(anatomy, axes, seed), time.process_time()
             fits, by_section = fit_case(*case)
-            seconds.append(time.perf_counter() - start)
+            seconds.append(time.process_time() - start)
             errors.append(np.mean(by_section))
             verdicts += [fit.verdict for fit in fits]
         report(f"{name}: mean error of five specimens", np.mean(errors), "mm", at_most=0.4)
@@ -46,9 +46,9 @@ def specimens():
 
 def bigbrain(folder):
     sections = [hz.open_image(folder / "sections" / f"slice_{n:03d}.png", 0.4) for n in NUMBERS]
-    start = time.perf_counter()
+    start = time.process_time()
     fits = hz.register_series(sections, folder / "mri.nii.gz", "4 mm", plane="coronal")
-    seconds, distances = time.perf_counter() - start, []
+    seconds, distances = time.process_time() - start, []
     for number, section, fit in zip(NUMBERS, sections, fits, strict=True):
         tissue = hz.tissue_mask(section)
         landed = fit.transform(tissue.grid.points()[tissue.levels[0].values.ravel() > 0])

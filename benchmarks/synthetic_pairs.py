@@ -108,9 +108,9 @@ def main(folder):
         )
         report(f"Noise {noise}: mutual information at its best, {spacing} mm", best, "mm")
         report(f"Noise {noise}: section-to-slice", mean_error(cases, "section-to-slice"), "mm")
-        start = time.perf_counter()
+        start = time.process_time()
         error = mean_error(cases, "synthesis")
-        seconds = (time.perf_counter() - start) / len(cases)
+        seconds = (time.process_time() - start) / len(cases)
         report(f"Noise {noise}: synthesis", error, "mm")
         report(
             f"Noise {noise}: below mutual information by",

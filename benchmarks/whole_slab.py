@@ -1,11 +1,13 @@
 """The time and memory of one whole-brain slab at 0.25 mm, search included, on one core."""
 
 import tempfile
+import time
 import timeit
 from pathlib import Path
 
 import nibabel
 import numpy as np
+import yaml
 from scipy import ndimage
 
 import histozarr as hz
@@ -31,6 +33,24 @@ def fit_slab(mri, source):
         timeit.repeat(lambda: ndimage.map_coordinates(values, voxels, order=1), number=1, repeat=5)
     )
     return usage, one_pass, list(errors_by_step(fit, picture, truth).values())[-1]
+
+
+def against_bobyqa(source):
+    """The processor time and error of the preset, and of the paper's schedule on our kernels."""
+    use_one_core()
+    picture, truth = cut(nibabel.load(source), -10, 10, 4.5, np.random.default_rng(0), pixel=0.25)
+    papers = yaml.safe_load((Path(__file__).parents[1] / "configs/tirl.yaml").read_text())[
+        "slab-to-mri"
+    ]
+    for step in ("in-plane", "through-plane"):
+        papers["steps"][step]["control_points"] = 16
+    results = []
+    for config in (None, None, papers):  # the first loads the compiled kernels
+        start = time.process_time()
+        fit = hz.register(picture, source, "slab-to-mri", plane="coronal", config=config)
+        seconds = time.process_time() - start
+        results.append((seconds, list(errors_by_step(fit, picture, truth).values())[-1]))
+    return results[1:]
 
 
 def write_fine_copy(source, path):
@@ -60,9 +80,14 @@ def main():
                 f"{name}: the same, in passes of SciPy's map_coordinates",
                 usage.seconds / one_pass,
                 "×",
+                at_most=100 if mri == source else None,
             )
             report(f"{name}: peak memory", usage.gigabytes, "GB", at_most=1.5)
             report(f"{name}: median error", error, "mm")
+    (ours, error), (theirs, their_error) = in_fresh_process(against_bobyqa, source)
+    report("The paper's BOBYQA schedule: time", theirs, "s")
+    report("The preset is faster by", theirs / ours, "×", at_least=50)
+    report("The preset's error", error, "mm", at_most=round(their_error, 4))
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ from histozarr.transforms import Chain, DisplacementField, Rotation
 TILE, PIXEL = 240, 0.0005
 
 
-def write_slide(path, width, height):
-    """An ellipse of speckled tissue, half the slide's area, on plain glass."""
+def write_slide(path, width, height, filled=False):
+    """An ellipse of speckled tissue, half the slide's area, on plain glass; or all tissue."""
     rng = np.random.default_rng(0)
     shares = [
         tuple(np.full((TILE // 2,) * 2, s) for s in rng.uniform(0.05, 0.4, 2)) for _ in range(61)
@@ -30,7 +30,7 @@ def write_slide(path, width, height):
     ]
     glass = imagecodecs.jpeg8_encode(np.full((TILE, TILE, 3), 243, np.uint8), level=50)
     y, x = np.mgrid[0:height:TILE, 0:width:TILE]
-    inside = np.hypot(x / width - 0.5, y / height - 0.5).ravel() < 0.4
+    inside = np.hypot(x / width - 0.5, y / height - 0.5).ravel() < (1 if filled else 0.4)
     tiles = (tissue[n % len(tissue)] if on_tissue else glass for n, on_tissue in enumerate(inside))
     description = aperio_description((height, width), PIXEL)
     layout = {

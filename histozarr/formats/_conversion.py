@@ -21,8 +21,9 @@ from histozarr.formats._arrays import (
     write_window,
 )
 from histozarr.formats._image_store import image_record, level_path, ome_attributes
-from histozarr.formats._jpeg_chunks import create_jpeg_array, pack_shard
+from histozarr.formats._jpeg_chunks import create_jpeg_array
 from histozarr.formats._opening import open_image
+from histozarr.formats._shards import compressed_chunks, pack_shard
 from histozarr.formats._slides import SlidePixels
 from histozarr.formats._stores import Location, absolute, finish_store, staged, write_file
 from histozarr.grids._grid import Array, Window
@@ -170,15 +171,21 @@ class Conversion:
                 ends = np.add(starts, halved.shape[1:])
                 values[(slice(None), *map(slice, starts, ends))] = halved
         if level == 0 and self._compact and isinstance(pixels, SlidePixels):
-            self._copy_tiles(pixels, shard)
+            streams = pixels.jpeg_streams([part.start for part in shard], self._shard)
+            self._write_shard(level, shard, streams)
+        elif pixels.dtype == np.uint8 and not self._compact:
+            array = self._array(level)
+            shard_sides, chunk = (sizes[-len(shard) :] for sizes in (array.shards, array.chunks))
+            self._write_shard(
+                level, shard, compressed_chunks(values, shard_sides, chunk, self._image._blank)
+            )
         else:
             write_window(self._array(level), shard, values)
         return values
 
-    def _copy_tiles(self, slide: SlidePixels, shard: Window) -> None:
-        streams = slide.jpeg_streams([part.start for part in shard], self._shard)
+    def _write_shard(self, level: int, shard: Window, streams: list[bytes | None]) -> None:
         if any(streams):
-            row, column = (
-                part.start // side for part, side in zip(shard, self._shard, strict=True)
-            )
-            write_file(f"{self._staging}/{level_path(0)}/c/0/{row}/{column}", pack_shard(streams))
+            place = [part.start // side for part, side in zip(shard, self._shard, strict=True)]
+            key = "/".join(map(str, [0] * bool(self._image.channels) + place))
+            content = pack_shard(streams, checksum=not self._compact)
+            write_file(f"{self._staging}/{level_path(level)}/c/{key}", content)

@@ -16,7 +16,6 @@ from histozarr.grids._grid import Array
 
 NAME = "histozarr.jpeg"
 _QUALITY = 80
-_NO_CHUNK = 2**64 - 1
 
 
 @dataclass(frozen=True)
@@ -69,14 +68,6 @@ def create_jpeg_array(
         fill_value=255,
         dimension_names=("c", "y", "x"),
     )
-
-
-def pack_shard(streams: Sequence[bytes | None]) -> bytes:
-    """A shard from its chunks in row order, already encoded: the chunks, then their index."""
-    sizes = np.array([len(stream or b"") for stream in streams], "<u8")
-    index = np.column_stack([np.cumsum(sizes) - sizes, sizes])
-    index[sizes == 0] = _NO_CHUNK
-    return b"".join(filter(None, streams)) + index.tobytes()
 
 
 def whole_stream(tile: bytes, tables: bytes | None, is_rgb: bool) -> bytes:

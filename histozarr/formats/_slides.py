@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import cv2
 import numpy as np
 import tifffile
 import tiffslide
@@ -263,10 +264,17 @@ class SlidePixels(Pixels):
                 top, left = top - rows.start, left - columns.start
                 tile = tile[max(-top, 0) : height - top, max(-left, 0) : width - left]
                 top, left = max(top, 0), max(left, 0)
-                for c in range(channel, min(channel + tile.shape[2], self.channels)):
-                    out[c, top : top + tile.shape[0], left : left + tile.shape[1]] = tile[
-                        ..., c - channel
-                    ]
+                place = out[channel : channel + tile.shape[2], top:, left:][
+                    :, : len(tile), : tile.shape[1]
+                ]
+                if (
+                    len(place) == tile.shape[2] == 3
+                    and tile.dtype == np.uint8
+                    and min(tile.shape) > 1
+                ):
+                    cv2.split(tile, list(place))  # three times as fast
+                else:
+                    place[...] = np.moveaxis(tile, -1, 0)[: len(place)]
         return out
 
     def _tiles(self, slide: _Slide, window: Window) -> Iterator[tuple[int, int, int, Array]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -80,7 +81,7 @@ class Grid:
     @property
     def size(self) -> int:
         """The number of pixels."""
-        return int(np.prod(self.shape, dtype=object))
+        return math.prod(self.shape)
 
     @property
     def dims(self) -> tuple[str, ...]:

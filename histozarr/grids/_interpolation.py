@@ -1,4 +1,4 @@
-"""Interpolation of in-memory arrays at scattered points, and its adjoint.
+"""Interpolation of in-memory arrays at scattered points.
 
 Arrays are `(channels, [z,] y, x)`. Beyond the outermost pixel centres, edge values continue.
 """
@@ -35,13 +35,6 @@ def interpolate(values: Array, grid: Grid, points: Array, how: Interpolation = "
     linear = _bilinear if grid.ndim == 2 else _trilinear
     linear(_read_only(values), grid.inverse_affine, _planar(points), out)
     return out
-
-
-def splat(amounts: Array, grid: Grid, points: Array) -> Array:
-    """Share `(N, channels)` amounts among the pixels round each point: `([z,] y, x, channels)`."""
-    sums = np.zeros((*(1,) * (3 - grid.ndim), *grid.shape, amounts.shape[1]), np.float64)
-    _splat(_read_only(amounts), _planar(grid.to_index(points)), sums)
-    return sums.reshape(*grid.shape, -1)
 
 
 def covers(grid: Grid, points: Array) -> Array:
@@ -127,20 +120,3 @@ def _trilinear(values: Array, to_index: Array, points: Array, out: Array) -> Non
                     v,
                 )
                 row[n] = _mix(near, far, shares[2, n])
-
-
-@kernel
-def _splat(amounts: Array, index: Array, sums: Array) -> None:
-    slices, rows, columns, channels = sums.shape
-    for n in range(len(amounts)):
-        x0, x1, u = _cell(index[0, n], columns)
-        y0, y1, v = _cell(index[1, n], rows)
-        z0, z1, w = _cell(index[2, n] if len(index) == 3 else 0.0, slices)
-        for z, share in ((z0, 1 - w), (z1, w)):
-            if share > 0:
-                for c in range(channels):
-                    amount = amounts[n, c] * share
-                    sums[z, y0, x0, c] += amount * (1 - v) * (1 - u)
-                    sums[z, y0, x1, c] += amount * (1 - v) * u
-                    sums[z, y1, x0, c] += amount * v * (1 - u)
-                    sums[z, y1, x1, c] += amount * v * u

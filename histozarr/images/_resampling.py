@@ -9,6 +9,7 @@ from histozarr.grids._lazy import Pixels
 from histozarr.images._directions import COMPONENTS, Reoriented, mixing_to_space
 from histozarr.images._image import Image
 from histozarr.images._pyramid import pyramid_grids
+from histozarr.images._remapping import remap
 from histozarr.images._sampling import sample
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
@@ -87,6 +88,11 @@ class Resampled(Pixels):
         self._source, self._coordinates, self._how, self._fill = source, coordinates, how, fill
 
     def read(self, window: Window) -> Array:
+        plain = self._how == "linear" and self.grid.ndim == self._source.grid.ndim == 2
+        if plain and self.dtype == self._source.dtype:
+            quick = remap(self._source, self._coordinates, window, self._fill)
+            if quick is not None:
+                return quick
         points = self._coordinates.points(window)
         out = np.empty((self.channels, len(points)), self.dtype)
         sample(self._source, points, self._how, self._fill, out)

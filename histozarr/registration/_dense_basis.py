@@ -1,14 +1,15 @@
 """Steps for a dense displacement field, which never fold it."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft, ndimage
 
+from histozarr._kernels import kernel
 from histozarr.grids._grid import Array, Grid
-from histozarr.grids._interpolation import splat
-from histozarr.registration._bases import Basis, Forces, Free, as_points
+from histozarr.registration._bases import Basis, Forces, Free
 from histozarr.registration._regularisers import dense_spectrum, weights_by_order
 from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import DisplacementField
@@ -78,13 +79,49 @@ def blocks_on(nodes: Grid, forces: Sequence[Forces], boldness: float) -> tuple[A
     `A` is `(d, d, *shape)` and `b` is `(d, *shape)`.
     """
     ndim = forces[0].b.shape[1]
-    A, b = np.zeros((*nodes.shape, ndim * ndim)), np.zeros((*nodes.shape, ndim))
-    for force in forces:
-        points = as_points(force.inputs)
-        A += splat(force.A.reshape(len(points), -1), nodes, points)
-        b += splat(force.b, nodes, points)
-    second, first = (np.moveaxis(sums, -1, 0).astype("f4", order="C") for sums in (A / boldness, b))
-    return second.reshape(ndim, *first.shape), first
+    sums = np.zeros((nodes.size, ndim * ndim + ndim), np.float32)
+    for inputs, A, b in forces:
+        cells, shares = (
+            _grid_cells(inputs, nodes) if isinstance(inputs, Grid) else _cells(inputs, nodes)
+        )
+        blocks = (np.ascontiguousarray(part, np.float32).reshape(len(cells), -1) for part in (A, b))
+        _splat(*blocks, cells, shares, np.cumprod((1, *nodes.shape[:0:-1])), sums)
+    planar = np.ascontiguousarray(sums.T).reshape(-1, *nodes.shape)
+    return (planar[:-ndim] / np.float32(boldness)).reshape(ndim, ndim, *nodes.shape), planar[-ndim:]
+
+
+def _cells(points: Array, nodes: Grid) -> tuple[Array, Array]:
+    """Each point's first node, and how far on from it the point lies along each axis."""
+    sides = np.array(nodes.shape[::-1])
+    index = np.nan_to_num(nodes.to_index(points), copy=False).clip(0, sides - 1)
+    first = np.minimum(index.astype(np.int64), np.maximum(sides - 2, 0))
+    shares = np.ascontiguousarray(index - first, np.float32)
+    return first @ np.cumprod((1, *sides[:-1])), shares
+
+
+@functools.lru_cache(maxsize=2)
+def _grid_cells(grid: Grid, nodes: Grid) -> tuple[Array, Array]:
+    return _cells(grid.points(), nodes)
+
+
+@kernel
+def _splat(A: Array, b: Array, cells: Array, shares: Array, strides: Array, sums: Array) -> None:
+    count = A.shape[1]
+    for n in range(len(cells)):
+        if A[n, 0] == 0 and A[n, count - 1] == 0 and b[n, 0] == 0 and b[n, 1] == 0:
+            continue  # beside the tissue
+        for corner in range(1 << len(strides)):
+            node, share = cells[n], np.float32(1)
+            for axis in range(len(strides)):
+                if corner >> axis & 1:
+                    node, share = node + strides[axis], share * shares[n, axis]
+                else:
+                    share *= np.float32(1) - shares[n, axis]
+            if share > 0:
+                for k in range(count):
+                    sums[node, k] += share * A[n, k]
+                for k in range(b.shape[1]):
+                    sums[node, count + k] += share * b[n, k]
 
 
 def conjugate_gradients(

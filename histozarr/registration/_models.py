@@ -149,8 +149,8 @@ def control_grid(source: Greyscale, count: int) -> Grid:
     """A lattice of about `count` points that spans the tissue."""
     sides = source.high - source.low
     spacings = sides.max() / np.arange(1, 64, 0.25)
-    grids = [Grid.covering(source.low, source.high, spacing) for spacing in spacings]
-    return min(grids, key=lambda grid: (abs(grid.size - count), -grid.spacing[0]))
+    sizes = (np.maximum(np.ceil(sides / spacings[:, None] - 1e-9), 1) + 1).prod(axis=1)
+    return Grid.covering(source.low, source.high, spacings[np.argmin(np.abs(sizes - count))])
 
 
 def _radial_for(field: Transform | None, source: Greyscale, count: int, ndim: int) -> RadialField:

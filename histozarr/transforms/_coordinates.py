@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _EXACT_UP_TO = 400_000  # pixels
-_STRIDES = (16, 4, 2)
+_STRIDES = (16, 8, 4, 2)
 _TOLERANCE = 0.05  # pixels
 
 
@@ -46,9 +45,8 @@ class Coordinates(Pixels):
         ):
             return self.transform._jacobian(grid.points())
         # Pixels this fine give it by their own differences, at a fraction of the cost.
-        wider = self._lattice(
-            [part.start - 1 for part in window], [part.stop for part in window], 1
-        )
+        shape, starts = np.add(grid.shape, 2).tolist(), [part.start - 1 for part in window[::-1]]
+        wider = self.grid._reindexed(shape, [1] * grid.ndim, starts)
         mapped = self._points_on(wider, window).T.reshape(-1, *wider.shape)
         inner = (slice(None), *[slice(1, -1)] * grid.ndim)
         steps = [
@@ -56,11 +54,6 @@ class Coordinates(Pixels):
             for axis in range(grid.ndim, 0, -1)
         ]
         return np.einsum("kin,kj->nij", steps, grid.inverse_affine[:-1, :-1], optimize=True)
-
-    def _lattice(self, first: Sequence[int], last: Sequence[int], stride: int) -> Grid:
-        """Every `stride`th pixel, from the `first` such to the `last`, in array order."""
-        shape = (np.subtract(last, first) + 1).tolist()
-        return self.grid._reindexed(shape, [stride] * len(shape), np.multiply(first[::-1], stride))
 
     def points(self, window: Window) -> Array:
         """A window's mapped points, `(N, d)`, to a twentieth of a pixel.
@@ -70,18 +63,35 @@ class Coordinates(Pixels):
         """
         return self._points_on(self.grid.window(window), window)
 
-    def _points_on(self, grid: Grid, window: Window) -> Array:
-        pixels = self.transform._detail / grid.spacing.max()
-        for stride in _STRIDES if self.grid.size > _EXACT_UP_TO and pixels < np.inf else ():
-            if 2 * stride > pixels:
+    def lattice_over(self, window: Window) -> tuple[int, Grid, Array] | None:
+        """A stride, the grid of the blocks of that size in and round a window, and where they land.
+
+        None if the grid is small, or the transform too curved to be interpolated between them.
+        """
+        pixels = self.transform._detail / self.grid.spacing.max()
+        longest = pixels / 2
+        for stride in _STRIDES if self.grid.size > _EXACT_UP_TO else ():
+            if stride > longest:
                 continue
-            first = [part.start // stride - 1 for part in window]
-            lattice = self._lattice(first, [part.stop // stride + 2 for part in window], stride)
+            first = np.array([part.start // stride - 1 for part in window])
+            shape = [part.stop // stride + 3 for part in window] - first
+            starts = first[::-1] * stride + (stride - 1) / 2
+            lattice = self.grid._reindexed(shape, [stride] * len(shape), starts)
             coarse = self.transform._map_grid(lattice).T.reshape(-1, *lattice.shape)
-            axes = range(1, coarse.ndim)
-            error = max(np.abs(np.diff(coarse, 2, axis)).max() for axis in axes) / 4
-            if error < _TOLERANCE * np.abs(np.diff(coarse)).mean() / stride:
-                return interpolate(coarse, lattice, grid.points()).T
+            error = (
+                max(np.abs(np.diff(coarse, 2, axis)).max() for axis in range(1, coarse.ndim)) / 4
+            )
+            allowed = _TOLERANCE * np.abs(np.diff(coarse)).mean() / stride
+            if error < allowed:
+                return stride, lattice, coarse
+            longest = stride * np.sqrt(
+                allowed / (error + 1e-300)
+            )  # at best, it falls as the square
+        return None
+
+    def _points_on(self, grid: Grid, window: Window) -> Array:
+        if self.transform._detail < np.inf and (found := self.lattice_over(window)):
+            return interpolate(found[2], found[1], grid.points()).T
         return self.transform._map_grid(grid)
 
 

@@ -29,6 +29,12 @@ class _Field(Transform):
         displacements[: self.source_ndim] += points.T
         return displacements.T
 
+    def _displaced_grid(self, grid: Grid, displacements: Array) -> Array:
+        """The same, for an axis-aligned grid and `(components, [z,] y, x)` displacements."""
+        for k, positions in enumerate(grid.axes()):
+            displacements[k] += positions.reshape(-1, *[1] * k)
+        return displacements.reshape(self.target_ndim, -1).T
+
     def _rough_inverse(self, points: Array) -> Array:
         flat = points[:, : self.source_ndim]
         return 2 * flat - self._map(flat)[:, : self.source_ndim]
@@ -82,6 +88,20 @@ class DisplacementField(_Field):
 
     def _map(self, points: Array) -> Array:
         return self._displaced(points, interpolate(self._vectors, self._grid, points))
+
+    def _map_grid(self, grid: Grid) -> Array:
+        aligned = grid.ndim == 2 and grid.is_axis_aligned and self._grid.is_axis_aligned
+        if not aligned or grid.size < self._grid.size:
+            return self._map(grid.points())
+        mapped = self._vectors
+        for k, positions in enumerate(grid.axes()):  # linear along x, and then along y
+            to_index, last = self._grid.inverse_affine[k], self._grid.shape[1 - k] - 1
+            index = (positions * to_index[k] + to_index[2]).clip(0, last)
+            low, share = index.astype(int), (index % 1).reshape(-1, *[1] * k)
+            rises = np.diff(mapped, axis=2 - k, append=mapped.take([-1], 2 - k)).take(low, 2 - k)
+            rises *= share
+            mapped = np.add(rises, mapped.take(low, 2 - k), out=rises)
+        return self._displaced_grid(grid, mapped)
 
     @property
     def _detail(self) -> float:
@@ -181,10 +201,7 @@ class RadialField(_Field):
             return self._map(grid.points())
         x, y = grid.axes()
         across, down = self._factors(0, x), self._factors(1, y)
-        mapped = down @ self._lattice() @ across.T
-        mapped[0] += x
-        mapped[1] += y[:, None]
-        return mapped.reshape(self.target_ndim, -1).T
+        return self._displaced_grid(grid, down @ self._lattice() @ across.T)
 
     @property
     def _detail(self) -> float:

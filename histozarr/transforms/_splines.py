@@ -135,10 +135,7 @@ class SplineField(_Spline):
     def _map_grid(self, grid: Grid) -> Array:
         if not grid.is_axis_aligned:
             return self._map(grid.points())
-        mapped = self._values_on(grid)
-        for k, positions in enumerate(grid.axes()):
-            mapped[k] += positions.reshape(-1, *[1] * k)
-        return mapped.reshape(self.target_ndim, -1).T
+        return self._displaced_grid(grid, self._values_on(grid))
 
 
 class VelocityField(_Spline):

@@ -146,3 +146,25 @@ def test_scattered_points_give_an_image(how, tolerance, rng):
     assert np.allclose(
         spots.to_image(grid, how).levels[0].values.ravel(), grid.points() @ [1, 2], atol=tolerance
     )
+
+
+@pytest.mark.parametrize(("channels", "dtype"), [(3, "u1"), (2, "u2")])
+def test_a_large_slide_warps_as_scipy_does_whatever_the_window(channels, dtype, rng):
+    smooth = ndimage.gaussian_filter(rng.random((channels, 700, 800)), (0, 1.5, 1.5))
+    values = np.interp(smooth, (smooth.min(), smooth.max()), (0, 255)).astype(dtype)
+    image = hz.Image.from_array(values, 0.01, channels=list("abc")[:channels])
+    bend = hz.transforms.SplineField.covering([0, 0], [8, 7], 2)
+    bend = bend.with_parameters(rng.normal(0, 0.05, bend.parameters.size))
+    transform = bend.then(hz.transforms.Rotation(25, [4, 3]))
+    warped = hz.resample(image, transform, like=image, fill=7).levels[0]
+    x, y = transform.coordinates(image).values / 0.01
+    expected = [ndimage.map_coordinates(v, [y, x], float, order=1, mode="nearest") for v in values]
+    beyond = np.maximum(np.abs(x - 399.5) - 400, np.abs(y - 349.5) - 350)
+    assert np.abs(warped.values - expected)[:, beyond < -0.1].max() < 2
+    assert (warped.values[:, beyond > 0.1] == 7).all()
+    for window in (
+        np.s_[:, 133:470, 251:333],
+        np.s_[:, 300:301, 299:400],
+        np.s_[:, 250:400, 401:402],
+    ):
+        assert np.abs(warped[window].values - np.array(expected)[window]).max() < 2

@@ -1,0 +1,36 @@
+"""Shards packed by hand. zarr's own writer spends twice as long on one as compressing it takes."""
+
+from collections.abc import Sequence
+
+import numcodecs
+import numpy as np
+
+from histozarr.grids._grid import Array
+from histozarr.grids._lazy import tiles
+
+_NO_CHUNK = 2**64 - 1
+
+
+def pack_shard(streams: Sequence[bytes | None], checksum: bool = False) -> bytes:
+    """A shard from its chunks in row order, already encoded: the chunks, then their index."""
+    sizes = np.array([len(stream or b"") for stream in streams], "<u8")
+    index = np.column_stack([np.cumsum(sizes) - sizes, sizes])
+    index[sizes == 0] = _NO_CHUNK
+    tail = numcodecs.CRC32C(location="end").encode(index) if checksum else index
+    return b"".join([*filter(None, streams), tail.tobytes()])
+
+
+def compressed_chunks(
+    values: Array, shard: Sequence[int], chunk: Sequence[int], fill: int
+) -> list[bytes | None]:
+    """A shard's `(channels, …)` bytes as zstd chunks, and None for each that holds only `fill`."""
+    codec, whole = numcodecs.Zstd(level=1), np.empty((len(values), *chunk), values.dtype)
+    streams: list[bytes | None] = []
+    for window in tiles(shard, chunk):
+        part = values[(slice(None), *window)]
+        if part.shape != whole.shape:
+            whole[...] = fill
+        whole[tuple(map(slice, part.shape))] = part
+        blank = whole.flat[0] == fill and whole.min() == whole.max()
+        streams.append(None if blank else codec.encode(whole))
+    return streams

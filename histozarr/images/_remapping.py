@@ -1,0 +1,61 @@
+"""The quick way to warp a slide: coordinates on a lattice, and OpenCV's vectorised look-ups."""
+
+import cv2
+import numpy as np
+
+from histozarr.grids._grid import Array, Window
+from histozarr.grids._lazy import Pixels
+from histozarr.transforms._coordinates import Coordinates
+
+_BAND = 128  # rows at a time, so that their coordinates stay in the cache
+_LARGEST_SOURCE = 8192  # pixels a side
+
+
+def remap(source: Pixels, coordinates: Coordinates, window: Window, fill: float) -> Array | None:
+    """A window of 2D `source`, linearly interpolated; None where this way does not apply."""
+    found = coordinates.lattice_over(window)
+    if found is None or source.dtype not in (np.uint8, np.uint16):
+        return None
+    stride, lattice, mapped = found
+    index = source.grid.to_index(mapped.reshape(2, -1).T)
+    sides = np.array(source.grid.shape[::-1])
+    low = np.floor(index.min(axis=0)).clip(0, sides - 1).astype(int)
+    high = (np.ceil(index.max(axis=0)) + 1).clip(low + 1, sides).astype(int)
+    if not np.isfinite(index).all() or (high - low).max() > _LARGEST_SOURCE:
+        return None
+    rows, columns = (part.stop - part.start for part in window)
+    if (index.max(axis=0) < -0.5).any() or (index.min(axis=0) > sides - 0.5).any():
+        return np.full((source.channels, rows, columns), fill, source.dtype)
+    values = source.read(tuple(map(slice, low[::-1].tolist(), high[::-1].tolist())))
+    packed = cv2.merge(list(values)) if len(values) == 3 else None  # one look-up serves all three
+    nodes = (index - low).T.reshape(2, *lattice.shape).astype(np.float32)
+    top, left = (part.start % stride + stride for part in window)
+    out = np.empty((source.channels, rows, columns), source.dtype)
+    for start in range(0, rows, _BAND):
+        first, skipped = divmod(top + start - stride, stride)
+        count = min(_BAND, rows - start)
+        near = nodes[:, first : first + (skipped + count) // stride + 3]
+        x, y = (
+            cv2.resize(axis, None, fx=stride, fy=stride)[stride + skipped :, left:][
+                :count, :columns
+            ]
+            for axis in near
+        )
+        band = out[:, start : start + count]
+        if packed is not None:
+            cv2.split(
+                cv2.remap(packed, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE), list(band)
+            )
+        else:
+            for plane, written in zip(values, band, strict=True):
+                cv2.remap(plane, x, y, cv2.INTER_LINEAR, written, cv2.BORDER_REPLICATE)
+        for axis, coarse, least, most in zip(
+            (x, y), near, -low - 0.5, sides - low - 0.5, strict=True
+        ):
+            if coarse.min() < least or coarse.max() > most:
+                np.copyto(
+                    band,
+                    source.dtype.type(fill),
+                    where=(axis < float(least)) | (axis > float(most)),
+                )
+    return out
