@@ -1,0 +1,106 @@
+"""Write a tiny store of each kind, with what reading them gives: `python make_stores.py OUT.zip`.
+
+Run it once for a release that adds a kind or changes the format, and keep the archive beside it.
+"""
+
+import json
+import shutil
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import PIL.Image
+import tifffile
+import yaml
+from scipy import ndimage
+
+import histozarr as hz
+from histozarr import transforms
+
+POINTS = np.array([[9.0, 12, 14], [20.5, 17, 11], [25, 26, 15]])
+
+
+def read(folder):
+    """Numbers from every store under a folder, through the public functions alone."""
+    found = {}
+    for root in sorted(folder.rglob("*.zarr/zarr.json")):
+        record, store = json.loads(root.read_text())["attributes"]["histozarr"], root.parent
+        if record["kind"] == "image":
+            image = hz.open_image(store)
+            numbers = [*(float(level.mean()) for level in image.levels), *image.grid.affine.ravel()]
+            if "sections" in record:
+                volumes = hz.open_volume(store), hz.open_volume(store, voxel_size=2)
+                numbers += [float(volume.origin.levels[0].mean()) for volume in volumes]
+        elif record["kind"] == "transform":
+            steps = [step.transform for step in hz.open_fit(store).steps] if "fit" in record else []
+            numbers = [t(POINTS[:, : t.source_ndim]) for t in [hz.open_transform(store), *steps]]
+            if record.get("synthetic"):
+                numbers = [
+                    *np.ravel(numbers),
+                    float(hz.open_fit(store).synthesis.mri.levels[0].mean()),
+                ]
+        elif record["kind"] == "stack":
+            stacks = hz.open_stack(store), hz.open_stack(store, pixel_size=2)
+            numbers = [float(stack[name].mean()) for stack in stacks for name in sorted(stack)]
+        else:
+            continue
+        found[store.relative_to(folder).as_posix()] = np.ravel(numbers).tolist()
+    return found
+
+
+def write(folder):
+    rng = np.random.default_rng(0)
+    ball = np.linalg.norm(np.indices((36,) * 3) - 17.5, axis=0) < 15
+    texture = ndimage.gaussian_filter(rng.normal(size=ball.shape), 1.5) > 0
+    values = (ball * (100 + 100 * texture)).astype("u1")
+    hz.save_image(hz.Image.from_array(values, 1), folder / "mri.nii.gz")
+    colours = np.kron(rng.integers(0, 255, (4, 5, 3)), np.ones((80, 64, 1))).astype("u1")
+    tifffile.imwrite(folder / "slide.tif", colours, tile=(128, 128), compression="jpeg")
+    hz.convert(folder / "slide.tif", folder / "compact.zarr", pixel_size=0.01, compact=True)
+    hz.convert(
+        hz.Image.from_array(colours.T.astype("u2"), 0.01, channels=list("abc")),
+        folder / "deep.zarr",
+    )
+    hz.convert(folder / "mri.nii.gz", folder / "labels.zarr", kind="labels")
+    nodes = hz.Grid.regular((5, 5), 8)
+    links = [
+        transforms.DisplacementField(rng.normal(0, 0.5, (2, 5, 5)), nodes).inverse(),
+        transforms.RadialField(nodes.points(), rng.normal(0, 0.5, (25, 2)), 8),
+        transforms.Scale(1.1, [3, 4]),
+    ]
+    links += [
+        getattr(transforms, kind)(rng.normal(0, 0.5, (2, 5, 5)), nodes)
+        for kind in ("SplineField", "VelocityField")
+        if hasattr(transforms, kind)
+    ]
+    links += [
+        transforms.Embedding(),
+        transforms.Rotation([5, 6, 7]),
+        transforms.Translation([1, 2, 3]),
+    ]
+    hz.save_transform(transforms.Chain(links), folder / "chain.zarr", like=nodes)
+    samples = {}
+    for name, index in (("s1", 15), ("s2", 19)):
+        PIL.Image.fromarray(255 - values[index]).save(folder / f"{name}.png")
+        samples[name] = {"stains": {"PLP": {"path": f"{name}.png", "pixel_size": 1}}}
+    subject = {"mri": {"T2": "mri.nii.gz"}, "samples": samples}
+    if hasattr(hz, "open_volume"):
+        samples["s1"]["synthesis"] = True
+        subject["series"] = {"cut": {"plane": "axial", "spacing": 4, "samples": ["s1", "s2"]}}
+    (folder / "study.yaml").write_text(yaml.safe_dump({"subjects": {"a": subject}}))
+    assert hz.run(folder / "study.yaml", folder / "out", workers=1, progress=False).ok
+    shutil.rmtree(folder / "out/report/pictures")
+    (folder / "expected.json").write_text(json.dumps(read(folder)))
+
+
+if __name__ == "__main__":
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_LZMA) as archive,
+    ):
+        write(Path(scratch))
+        for file in sorted(file for file in Path(scratch).rglob("*") if file.is_file()):
+            content = file.read_bytes().replace(scratch.encode(), b"/study")
+            archive.writestr(file.relative_to(scratch).as_posix(), content)
