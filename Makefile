@@ -4,9 +4,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OUT ?= demo-output
 BENCHMARKS ?= simulated_slices bigbrain whole_slab photo_route sampling_sites hemispheres \
-	stain_pairs mri_to_mri whole_slides large_studies
+	stain_pairs mri_to_mri allen_pairs synthetic_pairs sparse_series block_mosaic serial_sections \
+	photo_calibration verdicts peers slide_speed whole_slides large_studies
+PEERS := $(VENV)/peers
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test lint notebooks bench wheel oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/histozarr demo $(OUT)
@@ -21,10 +23,29 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.installed-dev demo
+	$(BIN)/python docs/demo.py $(abspath $(OUT))
 	HISTOZARR_STUDY=$(abspath $(OUT)) PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb
 
-bench: $(VENV)/.installed-dev
+bench: export PEERS_PYTHON ?= $(abspath $(PEERS))/bin/python
+bench: $(VENV)/.installed-dev $(PEERS)/.installed
 	@for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python -m benchmarks.$$name || exit; done
+
+wheel: $(BIN)/python
+	scratch=$$(mktemp -d) && $(PYTHON) -m venv $$scratch/env && \
+	$$scratch/env/bin/pip wheel --quiet --no-deps --wheel-dir $$scratch . && cd $$scratch && \
+	env/bin/pip install --quiet *.whl && env/bin/histozarr demo demo && rm -r $$scratch
+
+oldest: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
+	sed -n '/^dependencies/,/^]/s/ *"\([^"[]*\).*>=\(.*\)",/\1~=\2.0/p' pyproject.toml > $(VENV)/oldest/bounds.txt
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest -c $(VENV)/oldest/bounds.txt --editable '.[dev]'
+	$(VENV)/oldest/bin/pytest -n 2 --dist loadfile
+
+$(PEERS)/.installed: | $(BIN)/python
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet antspyx==0.6.3 itk-elastix==0.25.4 pillow
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-# A study file, with every key explained. It describes the first subject that
+# A study file, with its commonest keys explained. It describes the first subject that
 # `histozarr demo OUT` simulates: copy it into OUT/inputs to run it.
 # Paths are relative to this file. Lengths take units; a bare number means mm.
 
@@ -52,7 +52,10 @@ subjects:
           Nissl:
             path: sub-01/slides/1A_Nissl.svs
             # mask: without-fold.png      # non-zero on the tissue to use, drawn at any size
+            # crop: [0, 0, 1800, 2200]    # or its left, top, right and bottom, in pixels
+            # accept: true                # once you have looked at a flagged fit, and it is right
         metadata: {region: cortex}
+        # synthesis: true                 # a last step that learns the MRI's contrast
       whole:                              # no photos: straight into the MRI
         plane: coronal
         stains: {PLP: sub-01/slides/whole_PLP.svs}

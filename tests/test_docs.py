@@ -4,15 +4,49 @@ from pathlib import Path
 import nbformat
 import pytest
 
+import histozarr as hz
+from histozarr.methods._presets import load_settings
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
 def test_the_bespoke_registration_runs():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/framework.md").read_text(), re.S)
     names = {}
-    exec(example, names)
+    exec(*examples(ROOT / "docs/framework.md", "python"), names)
     assert names["errors"].mean() < 0.15
+
+
+def test_the_synthesis_example_runs():
+    names = {}
+    exec(*examples(ROOT / "docs/series.md", "python"), names)
+    assert abs(names["fit"].transform([10, 30]) - [30, 10]).max() < 0.5
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_yaml_examples_lack_only_their_files(page, tmp_path):
+    for text in examples(page, "yaml"):
+        (tmp_path / "a.yaml").write_text(text)
+        if text.startswith("subjects:"):
+            assert all(
+                re.search("does not exist|matches no file", p)
+                for p in hz.check(tmp_path / "a.yaml")
+            )
+        else:
+            assert load_settings(text.partition(":")[0], tmp_path / "a.yaml", by_preset=True)
+
+
+def test_the_reference_names_every_verb_function_and_study_key():
+    text = (ROOT / "docs/reference.md").read_text() + (ROOT / "docs/study.md").read_text()
+    pinned = (ROOT / "tests/release/surface.txt").read_text()
+    names = re.findall(
+        r"^(?:hz\.|histozarr |study\.subjects\.(?:\w+\.)?)([a-zA-Z]\w+)", pinned, re.M
+    )
+    assert {name for name in names if f"`{name}" not in text} == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
