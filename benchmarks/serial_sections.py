@@ -61,6 +61,8 @@ def summary(transforms, sections, specimen):
     fields = error_fields(transforms, sections, specimen)
     roughness = np.nanmedian(np.linalg.norm(np.diff(fields, axis=0), axis=-1))
     shifts = np.nanmean(fields[..., :2], axis=1)
+    if len(sections) == COUNT:  # the ruined section has no truth to drift from
+        shifts = np.delete(shifts, COUNT // 2, axis=0)
     drift = max(
         np.linalg.norm(shifts[n : n + 10].mean(axis=0)) for n in range(max(len(shifts) - 9, 1))
     )

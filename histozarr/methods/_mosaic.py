@@ -177,7 +177,8 @@ class _Mosaic:
 
     def fit(self, poses: list[Array], step: StepSettings) -> list[Array]:
         own = self._settings.mosaic
-        weight = own.coverage * self._coarse**3 / self._typical
+        # The knife takes tissue, so the masks guide the coarse levels and yield to the fine ones.
+        weight = own.coverage * self._coarse**3 / self._typical * (self._pixel / self._coarse) ** 3
         coverage = Coverage(
             self._masks, self._brain, poses, weight, own.widest_gap.millimetres(self.width)
         )

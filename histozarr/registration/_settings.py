@@ -182,7 +182,7 @@ class MosaicSettings(Strict):
 
     coverage: Weight = 0.5
     widest_gap: SizeSetting = Size(0.25, relative=True)
-    shrinkage: Weight = 0.005
+    shrinkage: Weight = 0.001
     shrinkage_spread: Positive = 0.02
 
 

@@ -25,15 +25,15 @@ steps:
     diffusion: 0.15
     bending: 0.002
     iterations: 15
-    tolerance: 0.0002
+    tolerance: 0.0005
   detail:
     model: dense
-    costs: {mind: 1, local-correlation: 0.25}
-    levels: [0.7%, 0.35%, 0.2%]
+    costs: {mind: 1, local-correlation: 0.4}
+    levels: [0.5%, 0.25%]
     spacing: 3
     diffusion: 0.6
-    iterations: 20
-    tolerance: 0.0002
+    iterations: 6
+    tolerance: 0.0005
 verdict:
   min_similarity: 0.33
   min_agreement: 0.4
