@@ -38,8 +38,9 @@ wheel: $(BIN)/python
 oldest: $(VENV)/.installed-dev
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
-	sed -n '/^dependencies/,/^]/s/ *"\([^"[]*\).*>=\(.*\)",/\1~=\2.0/p' pyproject.toml > $(VENV)/oldest/bounds.txt
-	$(BIN)/uv pip install --quiet --python $(VENV)/oldest -c $(VENV)/oldest/bounds.txt --editable '.[dev]'
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable .
+	$(BIN)/uv pip freeze --quiet --python $(VENV)/oldest --exclude-editable > $(VENV)/oldest/pins
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest -c $(VENV)/oldest/pins --editable '.[dev]'
 	$(VENV)/oldest/bin/pytest -n 2 --dist loadfile
 
 $(PEERS)/.installed: | $(BIN)/python
