@@ -9,8 +9,8 @@ from skimage.metrics import normalized_mutual_information
 
 import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
+from histozarr.methods._inputs import prepared
 from histozarr.methods._presets import load_settings
-from histozarr.methods._register import prepared
 from histozarr.methods._serial import Level, make_consistent
 from histozarr.registration._greyscale import Greyscale
 from histozarr.simulate._anatomy import Anatomy

@@ -167,7 +167,7 @@ class _DicomPixels(Pixels):
         corner, shape = np.array([part.start for part in window]), self.grid.window(window).shape
         with reading(self._path, "a DICOM slide"):
             instance = _Instance.at(self._path, self._fingerprint)
-            blank = np.iinfo(self.dtype).max if instance.channels == RGB else 0
+            blank = 256**self.dtype.itemsize - 1 if instance.channels == RGB else 0
             out = np.full((self.channels, *shape), blank, self.dtype)
             starts = instance.places[:, 1:] - corner
             numbers = np.flatnonzero(((starts < shape) & (starts + instance.tile > 0)).all(axis=1))

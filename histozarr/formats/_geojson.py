@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from histozarr._errors import InputError
-from histozarr._yaml import read_text
+from histozarr._text import read_text
 from histozarr.formats._files import check_readable, reading, replacing
 from histozarr.grids._grid import Array
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from histozarr._errors import InputError
-from histozarr._yaml import read_text
+from histozarr._text import read_text
 from histozarr.formats._files import check_readable, replacing
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import covers

@@ -143,6 +143,14 @@ class Grid:
         """The same field of view at another pixel size."""
         return self.rescaled(np.asarray(spacing) / self.spacing)
 
+    def _window_within(self, low: ArrayLike, high: ArrayLike) -> Window | None:
+        """The pixels in the bounds of a world box, or None if there are none."""
+        corners = list(itertools.product(*np.transpose([low, high])))
+        index = self.to_index(corners)[:, ::-1]
+        first = np.ceil(index.min(axis=0)).clip(0).astype(int)
+        last = np.minimum(np.floor(index.max(axis=0)) + 1, self.shape).astype(int)
+        return tuple(map(slice, first.tolist(), last.tolist())) if (first < last).all() else None
+
     def _spanned_by(self, shape: Sequence[int], name: str) -> Grid:
         """The grid of a picture that was drawn on this one, or on a resized copy of it."""
         if len(shape) == self.ndim:

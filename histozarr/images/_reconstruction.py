@@ -1,7 +1,6 @@
 """Sections as one lazy volume: each voxel takes the nearest section that has tissue there."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -71,7 +70,7 @@ class _Filled(Pixels):
         nearest, voxel = np.full(grid.size, np.inf, np.float32), float(grid.spacing.max())
         for number, page in enumerate(self._pages, start=1):
             reach = max(page.reach, voxel / 2)
-            box = _box(grid, page.low - reach, page.high + reach)
+            box = grid._window_within(page.low - reach, page.high + reach)
             if box is None:
                 continue
             leaf = _opened(page)
@@ -88,13 +87,6 @@ class _Filled(Pixels):
         points = leaf.to_image._map(points) if leaf.to_image else points
         sample(leaf.image._level_for(voxel), points, "linear", self._blank, values)
         return leaf.recolour(values)
-
-
-def _box(grid: Grid, low: Array, high: Array) -> Window | None:
-    index = grid.to_index(list(itertools.product(*zip(low, high, strict=True))))[:, ::-1]
-    first = np.ceil(index.min(axis=0)).clip(0).astype(int)
-    last = np.minimum(np.floor(index.max(axis=0)) + 1, grid.shape).astype(int)
-    return tuple(map(slice, first.tolist(), last.tolist())) if (first < last).all() else None
 
 
 def _hits(leaf: Leaf, grid: Grid, box: Window, reach: float) -> tuple[Array, Array, Array]:

@@ -55,7 +55,7 @@ def remap(source: Pixels, coordinates: Coordinates, window: Window, fill: float)
             if coarse.min() < least or coarse.max() > most:
                 np.copyto(
                     band,
-                    source.dtype.type(fill),
+                    np.array(fill, source.dtype),
                     where=(axis < float(least)) | (axis > float(most)),
                 )
     return out

@@ -10,9 +10,10 @@ from histozarr.images._image import ArrayPixels, Image
 from histozarr.methods._block_volumes import BlockVolume
 from histozarr.methods._fit import Fit
 from histozarr.methods._matching import assign, options_for
+from histozarr.methods._places import Cut
 from histozarr.methods._register import fit_pair
 from histozarr.methods._series import fit_in_series
-from histozarr.methods._series_placement import Cut, place_series
+from histozarr.methods._series_placement import place_series
 from histozarr.methods._sites import Sites
 from histozarr.methods._starts import Hints, is_blank
 from histozarr.registration._greyscale import Greyscale

@@ -1,23 +1,19 @@
 """Register one image to another with a preset."""
 
 import copy
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
 from histozarr._threads import single_threaded
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
-from histozarr.formats._volumes import VOLUME_SUFFIXES
-from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.methods._hemispheres import fit_hemispheres, one_hemisphere
+from histozarr.methods._inputs import Mask, prepared
 from histozarr.methods._judging import blank_fit, judged_fit
 from histozarr.methods._planes import FACES
 from histozarr.methods._presets import Config, load_settings
@@ -26,13 +22,11 @@ from histozarr.methods._starts import Hints, find_starts, is_blank
 from histozarr.methods._synthesis import fit_to_synthetic, learn_together
 from histozarr.methods._volumes import fit_volumes
 from histozarr.registration._evidence import match_of
-from histozarr.registration._greyscale import Greyscale, greyscale_of
+from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._schedule import Schedule
 from histozarr.registration._settings import Settings
 from histozarr.transforms._base import Transform
-
-Mask: TypeAlias = Image | Array | Location
 
 
 def register(
@@ -141,20 +135,6 @@ def _prepared_pair(
     )
 
 
-def prepared(
-    image: Image | Location,
-    ndim: int,
-    photo: bool = False,
-    mask: Mask | None = None,
-    ignore: Mask | None = None,
-) -> Greyscale:
-    """An image and a user's masks, as one side of a fit."""
-    image = open_image(image)
-    if image.ndim != ndim:
-        raise InputError(f"{image.name}: is {image.ndim}D, where a {ndim}D image belongs.")
-    return greyscale_of(image, open_mask(mask), photo).without(open_mask(ignore), image)
-
-
 @single_threaded()
 def fit_pair(
     source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints
@@ -230,26 +210,3 @@ def schedule_for(
             f"in {target.name}. Check their pixel sizes, and the units of those.{small}"
         )
     return Schedule(source, target, settings, hints.landmarks)
-
-
-def open_mask(mask: Mask | None) -> Image | Array | None:
-    """A picture has no pixel size of its own: as a mask, it spans its image."""
-    if not isinstance(mask, str | os.PathLike):
-        return mask
-    if _has_own_space(mask):
-        return open_image(mask, kind="labels")
-    return np.asarray(open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0))
-
-
-def check_mask_file(mask: Location, image: Image | None) -> None:
-    """Refuse, from its header, a mask that cannot be read or cannot belong to `image`."""
-    if image is None:
-        open_image(mask, None if _has_own_space(mask) else 1.0)
-    elif not _has_own_space(mask):
-        image.grid._spanned_by(open_image(mask, 1.0).grid.shape, str(mask))
-    elif open_image(mask).ndim != image.ndim:
-        raise InputError(f"{mask}: is not {image.ndim}D, so it cannot mask {image.name}.")
-
-
-def _has_own_space(mask: Location) -> bool:
-    return str(mask).lower().rstrip("/").endswith((*VOLUME_SUFFIXES, ".zarr"))

@@ -12,11 +12,12 @@ from histozarr._units import Length, parse_length
 from histozarr.formats._stores import Location
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
+from histozarr.methods._inputs import Mask, prepared
 from histozarr.methods._judging import blank_fit, judged_fit
+from histozarr.methods._places import Cut, Place
 from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._refinement import without_cut_edges
-from histozarr.methods._register import Mask, prepared
-from histozarr.methods._series_placement import Cut, Place, place_series
+from histozarr.methods._series_placement import place_series
 from histozarr.methods._starts import Hints, find_starts, is_blank
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._models import Placement

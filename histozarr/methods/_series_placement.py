@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -10,16 +9,15 @@ from scipy import stats
 from histozarr._threads import single_threaded
 from histozarr.grids._grid import Array
 from histozarr.methods._lattice import Lattice, best_lattices, with_gaps
+from histozarr.methods._places import Cut, Place, search_space
 from histozarr.methods._register import schedule_for
 from histozarr.methods._starts import Hints, is_blank, search_pixel
 from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._joint import RIGID, Member, fit_jointly, moving_as_one
 from histozarr.registration._models import Placement, pose_of_plane
-from histozarr.registration._plane_prior import PlanePrior
 from histozarr.registration._schedule import Schedule
 from histozarr.registration._search import (
-    SearchSpace,
     depth_profiles,
     facing_every_way,
     frame_facing,
@@ -32,58 +30,6 @@ _ANCHORS = 3  # sections that are searched for alone, to propose planes
 _JURY = 8  # sections on which rival planes are compared
 _RIVALS = 4
 _MOST_PLACED = 40  # of a longer series, only so many fix the planes
-
-
-@dataclass(frozen=True)
-class Cut:
-    """A section and its place in the order, in spacings.
-
-    `facing` is 1 if it is seen from the series' start, -1 if from its end, and 0 if not known.
-    """
-
-    section: Greyscale
-    slot: float
-    facing: int = 0
-
-
-@dataclass(frozen=True)
-class Place:
-    """The plane in which a section should lie, `normal · x = offset`, and what is known of it.
-
-    The normal points along the series. `pose` is a start for the section's own fit.
-    """
-
-    normal: list[float]
-    offset: float
-    spacing: float
-    scale: float
-    nearly_empty: bool
-    pose: list[list[float]] | None
-    doubts: list[str]
-
-    def prior(self, section: Greyscale, settings: Settings) -> PlanePrior:
-        """Closely spaced sections tilt less than the settings allow, or they would cross."""
-        series = settings.series
-        depth = series.depth.millimetres(self.spacing)
-        angle = min(series.angle, np.degrees(2 * depth / section.width))
-        return PlanePrior(
-            np.array(self.normal),
-            self.offset,
-            section.centre,
-            section.width / 3,
-            depth,
-            angle,
-            series.prior,
-        )
-
-    def starts(self, schedule: Schedule, facing: int, count: int) -> list[Placement]:
-        """The best turns and shifts in and near the plane."""
-        settings, pixel = schedule.settings, search_pixel(schedule)
-        reach = 1.5 * settings.series.depth.millimetres(self.spacing) // pixel * pixel
-        space = _space(settings, [frame_facing(np.array(self.normal))], [self.scale], facing)
-        space = replace(space, depths=(self.offset - reach, self.offset + reach))
-        poses = search(schedule.source, schedule.target, space, pixel, settings.region, count)
-        return [Placement(pose) for pose in poses]
 
 
 @single_threaded()
@@ -176,7 +122,7 @@ class _Series:
         settings, proposed = self._settings, []
         widths = np.array([cut.section.width for cut in self._cuts])
         tilt = min(settings.search.tilt, 10) if len(frames) > 3 else settings.search.tilt
-        space = replace(_space(settings, frames, settings.search.scales, 0), tilt=tilt)
+        space = replace(search_space(settings, frames, settings.search.scales, 0), tilt=tilt)
         if hints.centre is not None:
             radius = (
                 settings.search.radius.millimetres(widths.max()) + self._spacing * len(widths) / 2
@@ -206,7 +152,8 @@ class _Series:
         for way in (1, -1):
             if way == 1 or any(cut.facing for cut in cuts):  # a known face depends on the way
                 spaces = [
-                    _space(settings, [frame_facing(normal)], [scale], way * c.facing) for c in cuts
+                    search_space(settings, [frame_facing(normal)], [scale], way * c.facing)
+                    for c in cuts
                 ]
                 sections, pixel = [cut.section for cut in cuts], self._pixel(chosen)
                 profiles = depth_profiles(sections, self._target, spaces, pixel, settings.region)
@@ -282,11 +229,6 @@ def _plane_of(section: Greyscale, placement: Placement) -> Array:
     """The pose without a field that comes nearest."""
     points = section.probes(200)
     return pose_of_plane(nearest_affine(points, placement.chain(2)(points)).matrix).matrix
-
-
-def _space(settings: Settings, frames: Any, scales: Sequence[float], facing: int) -> SearchSpace:
-    mirrors = [facing < 0] if facing else settings.search.mirrors
-    return SearchSpace(frames, settings.search.turns, mirrors, scales, 0, None, 0)
 
 
 def _spread(numbers: Array, count: int) -> Array:

@@ -99,10 +99,9 @@ class Coverage:
 def _within(lattice: Grid, box: Grid, pose: Array) -> Array:
     """The flat indices of the lattice's points in the bounds of a posed box."""
     corners = np.array(list(itertools.product(*zip(*box.bounds(), strict=True))))
-    index = lattice.to_index(corners @ pose[:3, :3].T + pose[:3, 3])[:, ::-1]
-    first = np.ceil(index.min(axis=0)).clip(0).astype(int)
-    last = np.minimum(index.max(axis=0) + 1, lattice.shape).astype(int)
-    z, y, x = np.ix_(*map(np.arange, first, last))
+    posed = corners @ pose[:3, :3].T + pose[:3, 3]
+    window = lattice._window_within(posed.min(axis=0), posed.max(axis=0)) or (slice(0, 0),) * 3
+    z, y, x = np.ogrid[window]
     return ((z * lattice.shape[1] + y) * lattice.shape[2] + x).ravel()
 
 

@@ -14,8 +14,8 @@ from histozarr.formats._patterns import numbered_files
 from histozarr.formats._point_tables import read_landmarks, read_points
 from histozarr.formats._stores import Location
 from histozarr.images._image import Image
+from histozarr.methods._inputs import check_mask_file
 from histozarr.methods._presets import load_settings, preset_names
-from histozarr.methods._register import check_mask_file
 from histozarr.study._fitting import join_links
 from histozarr.study._manifest import Block, Example, LandmarkFiles, Picture, Scan, Subject
 from histozarr.study._plan import plan

@@ -16,7 +16,7 @@ from histozarr.images._image import Image
 from histozarr.images._splatting import splat
 from histozarr.images._thumbnails import eight_bit_colours
 from histozarr.study._layout import file_name
-from histozarr.study._stacks import Recipe
+from histozarr.study._recipes import Recipe
 
 Format = Literal["nifti", "ome-tiff", "mesh"]
 

@@ -13,7 +13,7 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import covers
 from histozarr.images._splatting import group_sums
 from histozarr.study._catalog import Catalog
-from histozarr.study._stacks import Recipe
+from histozarr.study._recipes import Recipe
 from histozarr.tissue._stains import DEFAULT_DYES, DEFAULT_THRESHOLD, Dyes, stained_fraction
 from histozarr.transforms._distortion import size_change
 

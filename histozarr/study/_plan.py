@@ -10,10 +10,11 @@ from histozarr.study._manifest import Sample, Scan
 from histozarr.study._mosaic_plan import MosaicPlan
 from histozarr.study._photo_plan import PhotoPlan
 from histozarr.study._planner import Planner, SettingsCache, given
+from histozarr.study._recipes import Layer
 from histozarr.study._series_plan import SeriesPlan
 from histozarr.study._series_work import Placed
 from histozarr.study._sources import Operand
-from histozarr.study._stacks import Layer, write_stack
+from histozarr.study._stacks import write_stack
 from histozarr.study._study_file import Study
 
 

@@ -9,9 +9,10 @@ from histozarr.formats._transform_files import open_transform
 from histozarr.methods._fit import open_fit
 from histozarr.methods._hemispheres import one_hemisphere
 from histozarr.methods._judging import continued
+from histozarr.methods._places import Cut, Place
 from histozarr.methods._serial import Level, make_consistent
 from histozarr.methods._series import fit_in_series
-from histozarr.methods._series_placement import Cut, Place, place_series
+from histozarr.methods._series_placement import place_series
 from histozarr.methods._starts import Hints
 from histozarr.methods._synthesis import synthesise_in_volume
 from histozarr.registration._settings import SerialSettings, Settings

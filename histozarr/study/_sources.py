@@ -13,7 +13,7 @@ from histozarr.formats._opening import open_image
 from histozarr.formats._stores import begin_store, filesystem, remove, staging_folder, write_file
 from histozarr.images._directions import Convention
 from histozarr.images._image import Image, Kind
-from histozarr.methods._register import open_mask
+from histozarr.methods._inputs import open_mask
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.study._jobs import Context
 from histozarr.study._saving import save_converted

@@ -24,7 +24,7 @@ from histozarr.images._sampling import sample
 from histozarr.registration._evidence import Verdict, worst
 from histozarr.report._pictures import encode, volume_picture
 from histozarr.study._jobs import Context
-from histozarr.study._stacks import Recipe
+from histozarr.study._recipes import Recipe
 from histozarr.tissue._masks import background_of
 from histozarr.tissue._standardising import stain_gains, stain_strength, with_gain
 from histozarr.transforms._sheets import Sheet, frame_of
@@ -195,11 +195,10 @@ def _describe(group: Sequence[Listed], stain: str, context: Context) -> list[dic
 def _grid(reference: Grid, rows: Sequence[Mapping[str, Any]], voxel_size: float | None) -> Grid:
     """The part of the reference's grid that holds the sections, at their voxel size."""
     reach, boxes = max(row["reach"] for row in rows), np.array([row["box"] for row in rows])
-    ends = zip(boxes.min(axis=(0, 1)) - reach, boxes.max(axis=(0, 1)) + reach, strict=True)
-    index = reference.to_index(list(itertools.product(*ends)))[:, ::-1]
-    low = np.floor(index.min(axis=0)).clip(0, np.array(reference.shape) - 1).astype(int)
-    high = np.ceil(index.max(axis=0)).clip(low + 1, reference.shape).astype(int)
-    grid = reference.window(tuple(map(slice, low.tolist(), high.tolist())))
+    window = reference._window_within(
+        boxes.min(axis=(0, 1)) - reach, boxes.max(axis=(0, 1)) + reach
+    )
+    grid = reference.window(window) if window else reference
     grid = grid if voxel_size is None else grid.with_spacing(voxel_size)
     if grid.size > _MAX_STORED_VOXELS:
         raise InputError(

@@ -16,7 +16,8 @@ def find_block_tissue(values: Array) -> Array:
     ):
         return ndimage.binary_opening(~empty, np.ones((1, 2, 2)))  # it has been masked already
     rim = np.ones(values.shape[2:], bool)
-    rim[tuple(slice(1 + n // 40, -1 - n // 40) for n in rim.shape)] = False
+    edge = 1 + min(values.shape[2:]) // 40
+    rim[edge:-edge, edge:-edge] = False
     smooth = ndimage.uniform_filter(values, (1, 1, 3, 3))
     tissue = unlike_surround(smooth, rim)
     # Surroundings go all the way round. If they do not, this is a box cut out of solid tissue.
