@@ -336,9 +336,10 @@ def test_inks_and_sixteen_bits(mode, ending, picture, tmp_path):
 def test_a_volume_in_any_orientation_and_unit(kind, flips, unit, rng, tmp_path):
     values = rng.random((5, 6, 7)).astype("f4")
     values[0, 0, 0] = np.nan
-    flipped = kind(values, np.diag([2.0, 2, 2, 1])).slicer[:: flips[0], :: flips[1]]
+    corner = np.where(np.less(flips, 0), 2 * np.subtract(values.shape, 1), 0)
+    affine = nibabel.affines.from_matvec(2.0 * np.diag(flips), corner)
     per_mm = {"mm": 1, "meter": 1e-3, "micron": 1e3}[unit]
-    volume = kind(np.asarray(flipped.dataobj), np.diag([per_mm] * 3 + [1]) @ flipped.affine)
+    volume = kind(values[:: flips[0], :: flips[1]], np.diag([per_mm] * 3 + [1]) @ affine)
     volume.header.set_xyzt_units(unit)
     nibabel.save(volume, tmp_path / "v.nii.gz")
     found = hz.convert(tmp_path / "v.nii.gz", tmp_path / "v.zarr").at(
