@@ -20,7 +20,7 @@ from benchmarks.harness import report, use_one_core
 from benchmarks.whole_slides import write_slide
 from histozarr.transforms import Chain, DisplacementField, Rotation
 
-WIDTH, HEIGHT = 12_000, 9_000
+WIDTH, HEIGHT = 20_000, 15_000
 
 
 def fastest(function, repeats=2):

@@ -188,4 +188,4 @@ class Conversion:
             place = [part.start // side for part, side in zip(shard, self._shard, strict=True)]
             key = "/".join(map(str, [0] * bool(self._image.channels) + place))
             content = pack_shard(streams, checksum=not self._compact)
-            write_file(f"{self._staging}/{level_path(level)}/c/{key}", content)
+            write_file(f"{self._staging}/{level_path(level)}/c/{key}", *content)

@@ -40,6 +40,11 @@ def open_dicom(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool
     )
     with reading(path, "a DICOM slide"):
         instances = [_Instance.at(file, fingerprint(file)) for file in files[:_MOST_FILES]]
+        if not (instances := [instance for instance in instances if instance.is_slide]):
+            raise InputError(
+                f"{path}: is DICOM, but not a whole-slide image. Convert an MRI series to NIfTI "
+                "with dcm2niix (`dcm2niix -z y FOLDER`), and name that file."
+            )
         levels = sorted(
             (i for i in instances if i.is_level), key=lambda i: -i.shape[0] * i.shape[1]
         )
@@ -71,11 +76,9 @@ class _Instance:
         with path.open("rb") as file:
             header = pydicom.dcmread(file, stop_before_pixels=True)
             self._start = file.tell()
-        if header.get("SOPClassUID") != _WHOLE_SLIDE:
-            raise InputError(
-                f"{path}: is DICOM, but not a whole-slide image. Convert an MRI series to NIfTI "
-                "with dcm2niix (`dcm2niix -z y FOLDER`), and name that file."
-            )
+        self.is_slide = header.get("SOPClassUID") == _WHOLE_SLIDE
+        if not self.is_slide:  # such as the DICOMDIR beside a slide
+            return
         self.path, self._header, self.series = path, header, header.get("SeriesInstanceUID")
         self.is_level = header.ImageType[2] == "VOLUME"
         self.shape = int(header.TotalPixelMatrixRows), int(header.TotalPixelMatrixColumns)

@@ -42,7 +42,7 @@ def open_ome_zarr(
 ) -> Image:
     """Read the metadata. A 2D image's first pixel is the origin, wherever the stage stood."""
     with reading(location, "OME-Zarr"):
-        multiscale = ome["multiscales"][0]
+        multiscale, as_labels = ome["multiscales"][0], as_labels or "image-label" in ome
         names = [(a if isinstance(a, str) else a["name"]).lower() for a in multiscale["axes"]]
         datasets = multiscale["datasets"][: 1 if as_labels else None]
         arrays = [zarr.open_array(f"{location}/{each['path']}", mode="r") for each in datasets]
@@ -76,7 +76,8 @@ def open_ome_zarr(
             for each, array, scale, shift in zip(datasets, arrays, scales, shifts, strict=True)
         ]
         channels = _channel_names(ome, sizes.get("c", 1), arrays[0].dtype)
-    return Image(levels, name=location.removesuffix("/0").rpartition("/")[2], channels=channels)
+    name = location.removesuffix("/0").rpartition("/")[2]
+    return Image(levels, name=name, kind="labels" if as_labels else "scalar", channels=channels)
 
 
 def _placement(dataset: dict[str, Any], multiscale: dict[str, Any]) -> tuple[Array, Array]:
@@ -99,7 +100,7 @@ def _millimetres(
     if given:
         return np.divide(given, scale)
     units = [axis.get("unit") if isinstance(axis, dict) else None for axis in axes]
-    if not all(units):
+    if not all(units) or "pixel" in units:
         if len(axes) == 3:
             raise InputError(f"{location}: its axes have no unit. Write it again with one.")
         raise missing_pixel_size(location)

@@ -11,13 +11,13 @@ from histozarr.grids._lazy import tiles
 _NO_CHUNK = 2**64 - 1
 
 
-def pack_shard(streams: Sequence[bytes | None], checksum: bool = False) -> bytes:
-    """A shard from its chunks in row order, already encoded: the chunks, then their index."""
+def pack_shard(streams: Sequence[bytes | None], checksum: bool = False) -> list[bytes]:
+    """The parts of a shard, from its chunks in row order, already encoded: the chunks, then their index."""
     sizes = np.array([len(stream or b"") for stream in streams], "<u8")
     index = np.column_stack([np.cumsum(sizes) - sizes, sizes])
     index[sizes == 0] = _NO_CHUNK
     tail = numcodecs.CRC32C(location="end").encode(index) if checksum else index
-    return b"".join([*filter(None, streams), tail.tobytes()])
+    return [*filter(None, streams), tail.tobytes()]
 
 
 def compressed_chunks(

@@ -152,16 +152,17 @@ def staged(destination: str, kind: str) -> Iterator[str]:
         remove(staging)
 
 
-def write_file(location: str, content: bytes) -> None:
+def write_file(location: str, *parts: bytes) -> None:
     """Replace a single file in one step."""
     fs, path = filesystem(location)
     if is_url(location):
-        fs.pipe_file(path, content)
+        fs.pipe_file(path, b"".join(parts))
         return
     staging = Path(staging_folder(location, uuid.uuid4().hex))
     try:
         staging.parent.mkdir(parents=True, exist_ok=True)
-        staging.write_bytes(content)
+        with staging.open("wb") as file:
+            file.writelines(parts)
         staging.replace(path)
     finally:
         staging.unlink(missing_ok=True)

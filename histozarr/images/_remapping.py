@@ -28,34 +28,34 @@ def remap(source: Pixels, coordinates: Coordinates, window: Window, fill: float)
         return np.full((source.channels, rows, columns), fill, source.dtype)
     values = source.read(tuple(map(slice, low[::-1].tolist(), high[::-1].tolist())))
     packed = cv2.merge(list(values)) if len(values) == 3 else None  # one look-up serves all three
-    nodes = (index - low).T.reshape(2, *lattice.shape).astype(np.float32)
+    nodes = (index - low).reshape(*lattice.shape, 2).astype(np.float32, order="C")
     top, left = (part.start % stride + stride for part in window)
     out = np.empty((source.channels, rows, columns), source.dtype)
+    least, most, blank = (
+        -low - 0.5,
+        sides - low - 0.5,
+        np.full((_BAND, columns), fill, source.dtype),
+    )
     for start in range(0, rows, _BAND):
         first, skipped = divmod(top + start - stride, stride)
         count = min(_BAND, rows - start)
-        near = nodes[:, first : first + (skipped + count) // stride + 3]
-        x, y = (
-            cv2.resize(axis, None, fx=stride, fy=stride)[stride + skipped :, left:][
-                :count, :columns
-            ]
-            for axis in near
-        )
+        near = nodes[first : first + (skipped + count) // stride + 3]
+        at = cv2.resize(near, None, fx=stride, fy=stride)[stride + skipped :, left:][
+            :count, :columns
+        ]
         band = out[:, start : start + count]
         if packed is not None:
             cv2.split(
-                cv2.remap(packed, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE), list(band)
+                cv2.remap(packed, at, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE),
+                list(band),
             )
         else:
             for plane, written in zip(values, band, strict=True):
-                cv2.remap(plane, x, y, cv2.INTER_LINEAR, written, cv2.BORDER_REPLICATE)
-        for axis, coarse, least, most in zip(
-            (x, y), near, -low - 0.5, sides - low - 0.5, strict=True
-        ):
-            if coarse.min() < least or coarse.max() > most:
-                np.copyto(
-                    band,
-                    np.array(fill, source.dtype),
-                    where=(axis < float(least)) | (axis > float(most)),
-                )
+                cv2.remap(plane, at, None, cv2.INTER_LINEAR, written, cv2.BORDER_REPLICATE)
+        if (near.min(axis=0).min(axis=0) < least).any() or (
+            near.max(axis=0).max(axis=0) > most
+        ).any():
+            beyond = cv2.bitwise_not(cv2.inRange(at, least.tolist(), most.tolist()))
+            for written in band:
+                cv2.copyTo(blank[:count], beyond, written)
     return out

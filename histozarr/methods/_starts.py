@@ -1,7 +1,7 @@
 """Where a fit starts: from a search, from landmarks, or from a given transform."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,7 @@ class Hints:
     starts: Sequence[Placement] = ()
     hemisphere: str | None = None
     rotation: float | None = None
+    backwards: bool = False  # `rotation` turns the target, and not the source
 
     def check(self, source_ndim: int, target_ndim: int) -> None:
         """Refuse hints that are misspelt, or that do not suit these images."""
@@ -119,14 +120,20 @@ def find_starts(schedule: Schedule, hints: Hints) -> list[Placement]:
         )
     if not settings.enabled:
         return [centred(source, target, hints, mirror) for mirror in mirrors]
-    if hints.rotation is not None:
-        near = {"rotation": hints.rotation, "rotation_range": settings.rotation_step}
-        settings = settings.model_copy(update=near)
     space = SearchSpace(
         hints.frames, settings.turns, mirrors, settings.scales, settings.tilt, centre, radius
     )
     pixel = search_pixel(schedule, np.inf if centre is None else radius)
-    poses = search(source, target, space, pixel, schedule.settings.region, settings.keep)
+    spaces = [space]
+    if hints.rotation is not None:
+        near = hints.rotation + settings.rotation_step * np.array([-1, 0, 1])
+        # Undoing a turn reverses it, unless the mirror does so again.
+        ways = {mirror: -1 if hints.backwards and not mirror else 1 for mirror in mirrors}
+        spaces = [
+            replace(space, turns=(way * near).tolist(), mirrors=[m]) for m, way in ways.items()
+        ]
+    region, keep = schedule.settings.region, max(settings.keep // len(spaces), 1)
+    poses = [pose for each in spaces for pose in search(source, target, each, pixel, region, keep)]
     return [Placement(pose) for pose in poses] or [centred(source, target, hints)]
 
 

@@ -7,7 +7,7 @@ from histozarr._yaml import Place
 from histozarr.formats._patterns import natural_order
 from histozarr.methods._planes import FACES
 from histozarr.study._layout import CATALOG, CATALOG_TABLE, RESERVED_VARIABLES, RESULTS, file_name
-from histozarr.study._manifest import Block, Manifest, Placed, Sample, Scan, Subject
+from histozarr.study._manifest import Block, Manifest, Picture, Placed, Sample, Scan, Subject
 
 _Problems = Iterator[tuple[Place, str]]
 
@@ -34,6 +34,7 @@ def contradictions(manifest: Manifest) -> _Problems:
         yield from _clashes((*place, "blocks"), subject.blocks, taken)
         for block_name, block in subject.blocks.items():
             yield from _block_contradictions((*place, "blocks", block_name), block, subject)
+        yield from _photo_contradictions(place, subject)
         stains = {stain for sample in subject.samples.values() for stain in sample.stains}
         for kind in subject.examples:
             yield from _choice(
@@ -89,6 +90,8 @@ def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _P
         yield place, "`block` and `section_number` go together. Give both, or neither."
     if sample.block is not None:
         yield from _choice(place, "block", sample.block, subject.blocks)
+        if any([sample.plane, sample.face, sample.centre, sample.hemisphere]):
+            yield place, "is placed by its `block`. Remove `plane`, `face`, `centre`, `hemisphere`."
         if sample.slab is not None:
             yield place, "is placed by its `block`. Remove `slab` and `block_photo`."
     scans = [name for name, picture in sample.stains.items() if picture.rescan_of is None]
@@ -102,6 +105,26 @@ def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _P
         for key in ("plane", "face", "centre", "hemisphere"):
             if getattr(sample, key) is not None:
                 yield (*place, key), "has no effect on a sample with a `slab`. Move it to the slab."
+
+
+def _photo_contradictions(place: Place, subject: Subject) -> _Problems:
+    photos: dict[Place, Picture | None] = {
+        ("slabs", name, "photos", number): photo
+        for name, slab in subject.slabs.items()
+        for number, photo in enumerate(slab.photos)
+    }
+    for name, structure in subject.dissection.items():
+        for number, faces in structure.slabs.items():
+            photos |= {
+                ("dissection", name, "slabs", str(number), k): p for k, p in vars(faces).items()
+            }
+    for where, photo in photos.items():
+        if photo and (photo.rotation is not None or photo.landmarks or photo.accept):
+            mend = "Move them to the slab" if where[0] == "slabs" else "Give a `mask` or a `piece`"
+            yield (
+                (*place, *where),
+                f"`rotation`, `landmarks` and `accept` have no effect here. {mend}.",
+            )
 
 
 def _series_contradictions(place: Place, subject: Subject) -> _Problems:
@@ -121,11 +144,13 @@ def _series_contradictions(place: Place, subject: Subject) -> _Problems:
             entry = subject.samples.get(sample)
             if sample in seen:
                 yield (*place, name, "samples"), f"{sample} is listed twice. Remove one."
-            elif entry and any([entry.slab, entry.block, entry.plane, entry.face, entry.centre]):
+            elif entry and any(
+                [entry.slab, entry.block, entry.plane, entry.face, entry.centre, entry.hemisphere]
+            ):
                 yield (
                     (*place[:-1], "samples", sample),
                     f"is placed by the series {name}. "
-                    "Remove its `slab`, `block`, `plane`, `face` and `centre`.",
+                    "Remove its `slab`, `block`, `plane`, `face`, `centre` and `hemisphere`.",
                 )
             seen.add(sample)
 

@@ -181,7 +181,7 @@ class Slab(Placed):
 class Sample(Placed):
     """Neighbouring sections in one or more stains."""
 
-    stains: Annotated[dict[str, Picture], Field(min_length=1)]
+    stains: dict[str, Picture] = {}  # a block's `sections` may give them
     guide: str | None = None
     slab: str | None = None
     block_photo: Picture | None = None
@@ -194,6 +194,11 @@ class Sample(Placed):
     def guide_name(self) -> str:
         """The stain that is registered to the MRI."""
         return self.guide or next(iter(self.stains))
+
+    @property
+    def is_accepted(self) -> bool:
+        """Whether the guide's fits count as good."""
+        return self.accept or self.stains[self.guide_name].accept
 
 
 class Series(Section):

@@ -26,8 +26,8 @@ class MosaicPlan:
         key = plan.add(
             ["images/prepared", reference],
             {"step": f"prepare {reference}", "kind": "convert"},
-            {"images": plan.choices(plan.mri)},
-            partial(_mosaic_work.prepare, plan.mri),
+            {"images": plan.choices(plan.mri), "hemisphere": subject.hemisphere},
+            partial(_mosaic_work.prepare, plan.mri, subject.hemisphere),
             needs=(plan.mri.key,),
         )
         self._mri = Operand(key, plan.mri.name, ignore=plan.mri.ignore)
@@ -84,7 +84,7 @@ class MosaicPlan:
                 _mosaic_work.fit_section, section, block, placed, depth, self._mri, settings, advice
             ),
             needs=(section.key, self._mri.key, placed),
-            accepted=sample.accept or sample.stains[sample.guide_name].accept,
+            accepted=sample.is_accepted,
         )
 
     def _stack(self, name: str, block: Block) -> Stacked:
@@ -199,8 +199,8 @@ class MosaicPlan:
                     "images": plan.choices(*own.values()),
                 },
                 partial(_mosaic_work.find_starts, blocks, pieces, own, number, cuts, settings),
-                needs=(cuts, *(photo.key for photo in own.values())),
-                wants=tuple(block.key for block in blocks.values()),
+                needs=(cuts, *(photo.key for side, photo in own.items() if side == "blocked")),
+                wants=tuple(each.key for each in (*own.values(), *blocks.values())),
             )
             starts |= dict.fromkeys(blocks, key)
         return starts

@@ -16,6 +16,7 @@ from histozarr.images._thumbnails import thumbnail
 from histozarr.methods._block_sections import fit_in_block
 from histozarr.methods._block_volumes import BlockVolume
 from histozarr.methods._dissection import Face, Side, place_faces, start_blocks
+from histozarr.methods._hemispheres import one_hemisphere
 from histozarr.methods._mosaic import Piece, judged_block, place_blocks
 from histozarr.methods._starts import Hints
 from histozarr.registration._settings import Settings
@@ -23,7 +24,7 @@ from histozarr.report._pictures import encode, numbered_picture
 from histozarr.study._advice import Advice
 from histozarr.study._jobs import Context, digest_of
 from histozarr.study._saving import no_better_than, save_converted, save_fit, save_notes
-from histozarr.study._sources import Calibrating, Examples, Operand, classifier
+from histozarr.study._sources import Calibrating, Examples, Operand, classifier, readable
 from histozarr.tissue._blockface import stack_frames
 from histozarr.tissue._brains import prepare_mri
 from histozarr.transforms._linear import Affine
@@ -60,20 +61,11 @@ def _read_block(block: Stacked, location: str, *tokens: str) -> BlockVolume:
     return BlockVolume.of(image, mask, block.across)
 
 
-def _readable(blocks: Mapping[str, Stacked], context: Context) -> dict[str, BlockVolume]:
-    volumes = {}
-    for name, block in blocks.items():
-        try:
-            if context.succeeded(block.key):
-                volumes[name] = block.read(context)
-        except InputError:  # its own fit reports it
-            continue
-    return volumes
-
-
-def prepare(mri: Operand, context: Context) -> None:
+def prepare(mri: Operand, hemisphere: str | None, context: Context) -> None:
     """Store the reference without its bias field, and with nothing outside the brain."""
     mask = open_image(mri.mask, kind="labels") if mri.mask else None
+    if hemisphere and (side := one_hemisphere(whole := mri.grey(context), hemisphere)) is not whole:
+        mask = side.given_mask
     save_converted(prepare_mri(mri.image(context), mask).corrected, context)
 
 
@@ -103,9 +95,7 @@ def place_slabs(
     context: Context,
 ) -> None:
     """Store the map of each whole slab's photo into the MRI."""
-    greys = {
-        side: p.grey(context, photo=True) for side, p in photos.items() if context.succeeded(p.key)
-    }
+    greys = readable(photos, context, lambda photo: photo.grey(context, photo=True))
     faces = place_faces(greys, thickness, mri.grey(context), hints, series, facing)
     save_notes(
         context, {f"{n} {side}": [face.to_mri, face.doubts] for (n, side), face in faces.items()}
@@ -122,14 +112,16 @@ def find_starts(
     context: Context,
 ) -> None:
     """Store where each block of a slab starts, and a picture of its numbered pieces."""
-    greys = {side: photo.grey(context, photo=True) for side, photo in photos.items()}
+    greys = {
+        side: p.grey(context, photo=True) for side, p in photos.items() if context.succeeded(p.key)
+    }
     notes = {side: read_notes(context.location(cuts), f"{number} {side}") for side in greys}
     faces = {side: Face(greys[side], *note) for side, note in notes.items() if note}
     if not faces:
         raise InputError(
             f"No tissue was found in slab {number}'s photos. If it has some, give a `mask`."
         )
-    volumes = _readable(blocks, context)
+    volumes = readable(blocks, context, lambda block: block.read(context))
     starts, labels = start_blocks(
         volumes, list(faces.values()), greys.get("blocked"), pieces, settings
     )
@@ -159,7 +151,7 @@ def place(
     """Store the pose of each block that has a start, after each level of the hierarchy."""
     pieces = {}
     doubts: dict[str, list[str]] = {}
-    for name, block in _readable(blocks, context).items():
+    for name, block in readable(blocks, context, lambda block: block.read(context)).items():
         pose, doubts[name] = np.linalg.inv(block.to_frame.matrix), []
         if name in starts:
             if not context.succeeded(starts[name]):

@@ -41,7 +41,7 @@ class PhotoPlan:
             {**inputs, "images": plan.choices(section, plan.mri)},
             partial(_fitting.refine_route, section, plan.mri, route, settings),
             needs=(section.key, plan.mri.key, *route),
-            accepted=sample.accept,
+            accepted=sample.is_accepted,
         )
 
     def _plan_slab(self, name: str, slab: Slab) -> tuple[IntactPhoto, str]:

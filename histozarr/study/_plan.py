@@ -188,7 +188,7 @@ class _SubjectPlan:
             partial(_series_work.continue_fit, stage, section, plan.mri, before, notes),
             needs=(before, notes),
             part=name,
-            accepted=sample.accept,
+            accepted=sample.is_accepted,
         )
 
     def _stack(self, name: str, sample: Sample, layers: dict[str, Layer], to_mri: str) -> str:

@@ -203,7 +203,9 @@ class Planner:
         if backwards:
             turn, tables = advice.plain.rotation, advice.tables
             advice = Advice(
-                Hints(rotation=turn and -turn), None, tables and (tables[1], tables[0], tables[2])
+                Hints(rotation=turn, backwards=True),
+                None,
+                tables and (tables[1], tables[0], tables[2]),
             )
         inputs |= said | {
             "images": self.choices(*(image for image in images if isinstance(image, Operand))),

@@ -88,7 +88,7 @@ class SeriesPlan:
             partial(_series_work.fit_section, section, plan.mri, side, placement, settings, advice),
             needs=(section.key, plan.mri.key, placement),
             part=name,
-            accepted=sample.accept or sample.stains[sample.guide_name].accept,
+            accepted=sample.is_accepted,
         )
 
     def make_consistent(self, placed: Mapping[str, Placed]) -> dict[str, str]:

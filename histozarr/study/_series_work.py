@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-from histozarr._errors import InputError
 from histozarr.formats._notes import read_notes
 from histozarr.formats._transform_files import open_transform
 from histozarr.methods._fit import open_fit
@@ -20,7 +20,8 @@ from histozarr.registration._synthesis import Synthetic
 from histozarr.study._advice import Advice
 from histozarr.study._jobs import Context, digest_of
 from histozarr.study._saving import no_better_than, save_fit, save_notes
-from histozarr.study._sources import Operand
+from histozarr.study._sources import Operand, readable
+from histozarr.transforms._base import Chain
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,12 @@ def place(
     context: Context,
 ) -> None:
     """Store the plane of each section that can be read."""
-    cuts = {}
-    for name, (section, number) in sections.items():
-        try:
-            if context.succeeded(section.key):
-                cuts[name] = Cut(section.grey(context, "source" in settings.photos), number)
-        except InputError:  # its own fit reports it
-            continue
+    images, photos = (
+        {name: image for name, (image, _) in sections.items()},
+        "source" in settings.photos,
+    )
+    greys = readable(images, context, lambda image: image.grey(context, photos))
+    cuts = {name: Cut(grey, sections[name][1]) for name, grey in greys.items()}
     target = one_hemisphere(mri.grey(context), hints.hemisphere)
     places = place_series(list(cuts.values()), spacing, target, settings, hints) if cuts else None
     notes = dict(zip(cuts, map(asdict, places), strict=True)) if places else {}
@@ -107,7 +107,7 @@ def agree_with_neighbours(
         if sound(each.fit)
     }
     corrected = make_consistent(list(levels.values()), mri.grey(context), settings)
-    save_notes(context, {name: {"transform": t} for name, t in zip(levels, corrected, strict=True)})
+    _save_maps(context, {name: {"transform": t} for name, t in zip(levels, corrected, strict=True)})
 
 
 def synthesise(
@@ -126,7 +126,16 @@ def synthesise(
         name: {"transform": transform, "synthetic": synthetic and vars(synthetic)}
         for name, (transform, synthetic) in zip(fitted, refined, strict=True)
     }
-    save_notes(context, notes)
+    _save_maps(context, notes)
+
+
+def _save_maps(context: Context, notes: Mapping[str, Mapping[str, Any]]) -> None:
+    """A sample whose map comes out the same is not made again."""
+    parts = {
+        name: digest_of(Chain([note["transform"]])[0].parameters.round(9).tolist())
+        for name, note in notes.items()
+    }
+    save_notes(context, notes, parts=parts)
 
 
 def continue_fit(

@@ -1,9 +1,11 @@
 """A study's input files, as jobs carry them and as workers open them."""
 
+import contextlib
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +26,8 @@ from histozarr.tissue._segmentation import Classifier
 _BYTES_PER_TASK = 24 * 2**20
 _MAX_TASKS = 32
 
+Name = TypeVar("Name")
+Read = TypeVar("Read")
 Examples = tuple[tuple[str, str, str], ...]  # a picture, its mask, and their fingerprint
 
 
@@ -163,6 +167,18 @@ class Operand:
         if mask is None and self.examples:
             mask = classifier(self.examples).mask_of(image)
         return greyscale_of(image, mask, photo).without(open_mask(self.ignore), image)
+
+
+def readable(
+    images: Mapping[Name, Any], context: Context, read: Callable[[Any], Read]
+) -> dict[Name, Read]:
+    """What a joint job can read of its images. The others' own jobs report their faults."""
+    found = {}
+    for name, image in images.items():
+        with contextlib.suppress(InputError):
+            if context.succeeded(image.key):
+                found[name] = read(image)
+    return found
 
 
 @functools.lru_cache(maxsize=4)

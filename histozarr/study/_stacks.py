@@ -113,6 +113,9 @@ def write_stack(
         facts |= {
             key: context.upstream[to_mri].facts.get(key) for key in ("mirrored", "similarity")
         }
+        facts["stain_verdicts"] = {
+            stain: inherited(context, [to_mri, *layers[stain].keys])[0] for stain in stains
+        }
         record |= {
             "grid": grid._record(),
             "variables": stored,

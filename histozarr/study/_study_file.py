@@ -13,6 +13,8 @@ from histozarr.formats._stores import Location, absolute, is_url
 from histozarr.study._contradictions import contradictions
 from histozarr.study._manifest import Block, Manifest, Picture, Sample, Series, Subject
 
+_CLOSE = 0.1001  # mm between sections that show the same tissue
+
 
 @dataclass(frozen=True)
 class Study:
@@ -75,30 +77,41 @@ def _write_out(study: Study, name: str) -> Iterator[tuple[Place, str]]:
         for sample_name, sample in cut.items():
             if given := samples.get(sample_name):  # it adds to what the pattern found
                 said = {key: getattr(given, key) for key in given.model_fields_set}
-                sample = sample.model_copy(update=said | {"stains": sample.stains | given.stains})
+                said["stains"] = sample.stains | {
+                    stain: _overlaid(sample.stains.get(stain), picture)
+                    for stain, picture in given.stains.items()
+                }
+                sample = sample.model_copy(update=said)
             samples[sample_name] = sample
+    for sample_name in [key for key, sample in samples.items() if not sample.stains]:
+        del samples[sample_name]
+        yield ("subjects", name, "samples", sample_name, "stains"), "is required. Add it."
     series = {key: _listed_in_full(entry, subject) for key, entry in subject.series.items()}
     study.manifest.subjects[name] = subject.model_copy(
         update={"samples": samples, "series": series}
     )
 
 
+def _overlaid(found: Picture | None, given: Picture) -> Picture:
+    said = {key: getattr(given, key) for key in given.model_fields_set}
+    return found.model_copy(update=said) if found else given
+
+
 def _samples_of(study: Study, name: str, block: Block) -> dict[str, Sample]:
-    """The first stain gives the samples. A section in another joins the nearest of them."""
+    """Each section is a sample, unless it lies close to one of an earlier stain, which it joins."""
     stains: dict[int, dict[str, Picture]] = {}
     for stain, picture in block.sections.items():
-        files, guides = numbered_files(study.resolve(picture.path)), list(stains)
+        files = numbered_files(study.resolve(picture.path))
         folder = PurePosixPath(picture.path.replace("\\", "/")).parent
+        reach = _CLOSE / block.section_thickness if block.section_thickness else 0
+        pairs = sorted((abs(number - held), number, held) for number in files for held in stains)
+        homes: dict[int, int] = {}
+        for distance, number, held in pairs:
+            if distance <= reach and number not in homes and held not in homes.values():
+                homes[number] = held
         for number, file in files.items():
-            nearest = min(guides, key=lambda guide: abs(guide - number), default=number)
-            if stain in stains.setdefault(nearest, {}):
-                raise InputError(
-                    f"{file}: is the second {stain} section nearest to section {nearest}. "
-                    "List the stain with the most sections first."
-                )
-            stains[nearest][stain] = picture.model_copy(
-                update={"path": str(folder / Path(file).name)}
-            )
+            own = picture.model_copy(update={"path": str(folder / Path(file).name)})
+            stains.setdefault(homes.get(number, number), {})[stain] = own
     return {
         f"{name}-{number}": Sample(
             stains=pictures, guide=next(iter(pictures)), block=name, section_number=number

@@ -99,20 +99,19 @@ def write_volume(
     stain: str, listed: Sequence[Listed], reference: str, voxel_size: float | None, context: Context
 ) -> None:
     """Write a stain's volume. Sections whose fits failed are left out, and it says so."""
-    rows, left_out = [], []
-    for _, group in itertools.groupby(listed, key=lambda each: each.group):
-        usable = []
-        for each in group:
-            outcome = context.upstream[each.stack]
-            sound = (
-                outcome.digest and outcome.verdict != "failed" and stain in outcome.facts["stains"]
-            )
-            usable += [each] if sound else []
-            left_out += [] if sound else [each.sample]
-        rows += _describe(usable, stain, context) if usable else []
-    if not rows:
+    sound = [each for each in listed if _verdict(each, stain, context) != "failed"]
+    if not sound:
         raise InputError(f"None of the {stain} sections was placed, so they make no volume.")
-    like = Recipe.of(context.location(rows[0]["stack"])).image(stain)
+    like, *others = (Recipe.of(context.location(each.stack)).image(stain) for each in sound)
+    for each, image in zip(sound[1:], others, strict=True):
+        if (image.dtype, image.channels) != (like.dtype, like.channels):
+            raise InputError(
+                f"{stain} is {like!r} in {sound[0].sample} but {image!r} in {each.sample}, and a "
+                "volume needs one type and one set of channels. Export them alike."
+            )
+    by_group = itertools.groupby(sound, key=lambda each: each.group)
+    rows = [row for _, group in by_group for row in _describe(list(group), stain, context)]
+    left_out = [each.sample for each in listed if _verdict(each, stain, context) == "failed"]
     grid = _grid(open_image(context.location(reference)).grid, rows, voxel_size)
     volume, origin = reconstruct(_pages(context.out, stain, rows), like, grid)
     flagged = [row["sample"] for row in rows if row["verdict"] != "good"]
@@ -134,6 +133,11 @@ def write_volume(
             **context.record(worst(["check"] if reasons else []), reasons),
         }
         conversion.finish(context.destination, record)
+
+
+def _verdict(listed: Listed, stain: str, context: Context) -> Verdict:
+    """Of this stain's own way into the MRI, whatever became of the stack's other layers."""
+    return context.upstream[listed.stack].facts.get("stain_verdicts", {}).get(stain, "failed")
 
 
 def _some(names: Sequence[str]) -> str:
@@ -169,7 +173,7 @@ def _describe(group: Sequence[Listed], stain: str, context: Context) -> list[dic
                 "sample": each.sample,
                 "block" if each.in_block else "series": each.group,
                 "number": each.number,
-                "verdict": context.upstream[each.stack].verdict,
+                "verdict": _verdict(each, stain, context),
                 "stack": each.stack,
                 "box": [
                     (landed.min(axis=0) - margin).tolist(),

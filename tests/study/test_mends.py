@@ -101,3 +101,14 @@ def test_a_second_scan_of_part_of_a_section_joins_the_first(small, picture, thre
     assert small.run(threads).ok
     stack = back(small).isel(y=slice(35, 95), x=slice(25, 75)).astype(float)
     assert np.abs(stack["fine"] - stack["PLP"]).mean() < 3
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_second_stains_rotation_is_its_own(mirrored, small, picture, threads):
+    turned = np.rot90(picture)
+    PIL.Image.fromarray(turned[:, ::-1] if mirrored else turned).save(small.folder / "second.png")
+    sample = small.subject["samples"]["back"]
+    sample["guide"] = "PLP"
+    sample["stains"]["Iba1"] = {"path": "second.png", "pixel_size": 1.5, "rotation": 90}
+    small.run(threads)
+    assert np.abs(back(small)["Iba1"].astype(float) - back(small)["PLP"]).mean() < 2

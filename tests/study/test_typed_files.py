@@ -287,3 +287,20 @@ VALUES = st.recursive(
 def test_any_study_is_checked_without_a_traceback(folder, subject):
     text = json.dumps({"subjects": {"a": {"mri": {"T1": "t1.nii"}, **subject}}})
     assert all(isinstance(line, str) and line for line in problems(folder, text))
+
+
+def test_a_blocks_sections_pair_up_only_where_they_are_close(folder):
+    for name in ("A10", "A20", "A40", "B11", "B21", "B31", "B200"):
+        PIL.Image.new("L", (8, 8)).save(folder / f"slides/{name}.png")
+    sections = {stain: {"path": f"slides/{stain}*.png", "pixel_size": 1} for stain in "AB"}
+    block = {"volume": "t1.nii", "section_thickness": "25 um", "sections": sections}
+    mends = {
+        "b-10": {"accept": True},
+        "b-20": {"stains": {"A": {"path": "slides/A20.png", "crop": [0, 0, 4, 4]}}},
+    }
+    subject = {"mri": {"T1": "t1.nii"}, "blocks": {"b": block}, "samples": mends}
+    assert problems(folder, yaml.safe_dump({"subjects": {"a": subject}})) == []
+    samples = read_study(folder / "study.yaml").manifest.subjects["a"].samples
+    stains = {name: "".join(sample.stains) for name, sample in samples.items()}
+    assert stains == {"b-10": "AB", "b-20": "AB", "b-40": "A", "b-31": "B", "b-200": "B"}
+    assert (samples["b-10"].accept, samples["b-20"].stains["A"].pixel_size) == (True, (1, 1))
