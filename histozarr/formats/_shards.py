@@ -12,7 +12,7 @@ _NO_CHUNK = 2**64 - 1
 
 
 def pack_shard(streams: Sequence[bytes | None], checksum: bool = False) -> list[bytes]:
-    """The parts of a shard, from its chunks in row order, already encoded: the chunks, then their index."""
+    """A shard's parts, from its encoded chunks in row order: the chunks, then their index."""
     sizes = np.array([len(stream or b"") for stream in streams], "<u8")
     index = np.column_stack([np.cumsum(sizes) - sizes, sizes])
     index[sizes == 0] = _NO_CHUNK

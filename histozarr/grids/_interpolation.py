@@ -22,9 +22,10 @@ def interpolate(values: Array, grid: Grid, points: Array, how: Interpolation = "
     The nearest value keeps its type. Others are float32, unless that would lose digits.
     """
     if how == "nearest":
-        index = np.floor(np.nan_to_num(grid.to_index(points)) + 0.5).T[::-1]
-        index = index.clip(0, np.array(grid.shape)[:, None] - 1).astype(np.intp)
-        return values[(slice(None), *index)]
+        places = _nearest(grid.inverse_affine, _planar(points), np.array(grid.shape[::-1]))
+        if values.flags.c_contiguous:
+            return values.reshape(len(values), -1).take(places, axis=1)
+        return values[(slice(None), *np.unravel_index(places, grid.shape))]
     dtype = np.result_type(values.dtype, np.float32)
     if how == "spline":
         index = np.nan_to_num(grid.to_index(points)).T[::-1]
@@ -40,7 +41,9 @@ def interpolate(values: Array, grid: Grid, points: Array, how: Interpolation = "
 def covers(grid: Grid, points: Array) -> Array:
     """Which points lie on the grid's pixels, which reach half a pixel past their centres."""
     reach = np.array(grid.shape[::-1]) / 2
-    return (np.abs(grid.to_index(points) + 0.5 - reach) <= reach + 1e-6).all(axis=1)
+    offsets = grid.to_index(points).T
+    offsets += (0.5 - reach)[:, None]
+    return np.logical_and.reduce(np.abs(offsets, out=offsets) <= reach[:, None] + 1e-6)
 
 
 def _read_only(array: Array) -> Array:
@@ -52,6 +55,22 @@ def _read_only(array: Array) -> Array:
 
 def _planar(points: Array) -> Array:
     return _read_only(np.asarray(points, np.float64).T)
+
+
+@kernel
+def _nearest(to_index: Array, points: Array, sides: Array) -> Array:
+    """The flat index of the pixel nearest to each point."""
+    places, stride = np.zeros(points.shape[1], np.int64), 1
+    x, y, z = points[0], points[1], points[-1]
+    for axis, side in enumerate(sides):
+        row = to_index[axis]
+        a, b, d, offset = row[0], row[1], row[2] * (len(sides) == 3), row[-1] + 0.5
+        for n in range(len(places)):
+            position = a * x[n] + b * y[n] + d * z[n] + offset
+            position = position if position > 0 else 0.0  # NaN becomes 0
+            places[n] += stride * np.int64(np.int32(min(position, side - 1.0)))
+        stride *= side
+    return places
 
 
 @kernel

@@ -7,6 +7,8 @@ import numpy as np
 from histozarr._kernels import kernel
 from histozarr.grids._grid import Array, Grid
 
+_BATCH = 128
+
 
 def feature_blocks(
     grid: Grid,
@@ -61,6 +63,42 @@ def _normals(points: Array, row: int, length: float) -> Array:
 
 
 @kernel
+def _channel_sums(
+    fixed: Array, moving: Array, across: Array, strides: Array, start: int, stop: int, sums: Array
+) -> None:
+    """Products of the slopes along the grid's axes and the normal, and of the residual, summed.
+
+    The last three rows of `sums` hold the slopes. Each loop runs over whole slices, to vectorise.
+    """
+    count = stop - start
+    sums[:] = 0
+    gx, gy, gz = sums[9], sums[10], sums[11]
+    for c in range(len(fixed)):
+        f, m = fixed[c], moving[c]
+        for axis, stride in enumerate(strides):
+            # Both images' gradients are averaged: that holds over a longer step than either's.
+            f1, m1, slope = f[start + stride :], m[start + stride :], sums[9 + axis]
+            f0, m0 = f[start - stride :], m[start - stride :]
+            for k in range(count):
+                slope[k] = (m1[k] - m0[k] + f1[k] - f0[k]) * np.float32(0.25)
+        if len(across):
+            given = across[c, start:]
+            for k in range(count):
+                gz[k] = given[k]
+        f, m = f[start:], m[start:]
+        for row, (first, second) in enumerate(
+            ((gx, gx), (gx, gy), (gx, gz), (gy, gy), (gy, gz), (gz, gz))
+        ):
+            total = sums[row]
+            for k in range(count):
+                total[k] += first[k] * second[k]
+        for axis in range(3):
+            total, slope = sums[6 + axis], sums[9 + axis]
+            for k in range(count):
+                total[k] += slope[k] * (m[k] - f[k])
+
+
+@kernel
 def _feature_blocks(
     fixed: Array,
     moving: Array,
@@ -72,29 +110,26 @@ def _feature_blocks(
     A: Array,
     b: Array,
 ) -> None:
-    channels, count = fixed.shape
+    count = fixed.shape[1]
     sx, sy, sz = strides[0], strides[1], strides[-1]
     volume, surface = len(strides) == 3, len(across) > 0
-    quarter = np.float32(0.25)
+    sums, start, stop = np.empty((12, _BATCH), np.float32), 0, 0
     for n in range(sz, count - sz):
         if weights[n] == 0:
             continue
-        # Sums over the channels, for steps of one pixel along the grid's axes and the normal.
-        # Both images' gradients are averaged: that holds over a longer step than either's.
-        xx = xy = xz = yy = yz = zz = xr = yr = zr = np.float32(0)
-        for c in range(channels):
-            f, m = fixed[c], moving[c]
-            gx = (m[n + sx] - m[n - sx] + f[n + sx] - f[n - sx]) * quarter
-            gy = (m[n + sy] - m[n - sy] + f[n + sy] - f[n - sy]) * quarter
-            gz = np.float32(0)
-            if volume:
-                gz = (m[n + sz] - m[n - sz] + f[n + sz] - f[n - sz]) * quarter
-            elif surface:
-                gz = across[c, n]
-            r = m[n] - f[n]
-            xx, xy, xz = xx + gx * gx, xy + gx * gy, xz + gx * gz
-            yy, yz, zz = yy + gy * gy, yz + gy * gz, zz + gz * gz
-            xr, yr, zr = xr + gx * r, yr + gy * r, zr + gz * r
+        if n >= stop:
+            start, stop = n, min(n + _BATCH, count - sz)
+            _channel_sums(fixed, moving, across, strides, start, stop, sums)
+        k = n - start
+        xx, xy, xz, yy, yz, zz = (
+            sums[0, k],
+            sums[1, k],
+            sums[2, k],
+            sums[3, k],
+            sums[4, k],
+            sums[5, k],
+        )
+        xr, yr, zr = sums[6, k], sums[7, k], sums[8, k]
         # Those three steps as vectors u, v, w in the target; their dual basis converts the sums.
         u0, u1 = (
             (points[0, n + sx] - points[0, n - sx]) / 2,

@@ -1,6 +1,7 @@
 """Find a study's problems before any work is done."""
 
 import contextlib
+import difflib
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 
 from histozarr._errors import InputError
 from histozarr._yaml import Place
+from histozarr.formats._files import MissingPixelSize
 from histozarr.formats._opening import open_image
 from histozarr.formats._patterns import numbered_files
 from histozarr.formats._point_tables import read_landmarks, read_points
@@ -40,12 +42,20 @@ def check(study: Location) -> list[str]:
         try:
             probe()
         except InputError as error:
+            if isinstance(error, MissingPixelSize) and _size_was_left_out(parsed, place):
+                continue
             problems += [parsed.document.describe(place, line) for line in str(error).splitlines()]
     try:
         _ = problems or plan(parsed)
     except InputError as error:
         problems += str(error).splitlines()
     return problems
+
+
+def _size_was_left_out(study: Study, place: Place) -> bool:
+    """Whether this entry's pixel size is given but faulty, which has been told already."""
+    keys = [str(gone[-1]) for gone in study.left_out if gone[:4] == place[:4]]
+    return any(difflib.get_close_matches(key, ["pixel_size", "calibration"]) for key in keys)
 
 
 def _probes(study: Study) -> _Probes:

@@ -200,7 +200,10 @@ class MosaicPlan:
                 },
                 partial(_mosaic_work.find_starts, blocks, pieces, own, number, cuts, settings),
                 needs=(cuts, *(photo.key for side, photo in own.items() if side == "blocked")),
-                wants=tuple(each.key for each in (*own.values(), *blocks.values())),
+                wants=(
+                    *(photo.key for photo in own.values()),
+                    *(block.key for block in blocks.values()),
+                ),
             )
             starts |= dict.fromkeys(blocks, key)
         return starts

@@ -1,7 +1,7 @@
 """Read a study file, and write out what it says in short."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -23,6 +23,7 @@ class Study:
     path: str
     manifest: Manifest
     document: Document
+    left_out: Sequence[Place] = ()
 
     def resolve(self, path: str) -> str:
         """A path of the file, from anywhere."""
@@ -49,7 +50,7 @@ def salvage_study(location: Location) -> tuple[Study | None, list[str]]:
     manifest, problems, removed = document.salvage(Manifest)
     if manifest is None:
         return None, problems
-    study = Study(str(path), manifest, document)
+    study = Study(str(path), manifest, document, removed)
     found = [fault for name in manifest.subjects for fault in _write_out(study, name)]
     for place, problem in (*found, *contradictions(manifest)):
         # What was left out above may be missed here, and that is no further problem.
