@@ -14,7 +14,7 @@ demo: $(VENV)/.installed
 	$(BIN)/histozarr demo $(OUT)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -41,7 +41,7 @@ oldest: $(VENV)/.installed-dev
 	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable .
 	$(BIN)/uv pip freeze --quiet --python $(VENV)/oldest --exclude-editable > $(VENV)/oldest/pins
 	$(BIN)/uv pip install --quiet --python $(VENV)/oldest -c $(VENV)/oldest/pins --editable '.[dev]'
-	$(VENV)/oldest/bin/pytest -n 2 --dist loadfile -k "not coordinate_array"  # its reader needs newer
+	$(VENV)/oldest/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder -k "not coordinate_array"  # its reader needs newer
 
 $(PEERS)/.installed: | $(BIN)/python
 	$(PYTHON) -m venv $(PEERS)

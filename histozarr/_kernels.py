@@ -12,20 +12,30 @@ import numba
 
 # Everything in fastmath but the promise that no value is NaN or infinite: images break it.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
-_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use, cache it on disk, and run it without the GIL.
+    """Compile `function` on first use, cache it on disk, and run it without the GIL."""
+    return _compiled(function, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
 
-    numba caches beside the source, or else in the user's home. On a cluster both may be read-only.
+
+def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`kernel`, with its arithmetic in the order written.
+
+    Otherwise a loop's vector and scalar forms, or a fresh and a cached callee, may round
+    differently, and a result would depend on the process that made it.
     """
+    return _compiled(function, nogil=True, error_model="numpy")
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """numba caches beside the source, or else in the home. On a cluster both may be read-only."""
     with contextlib.suppress(RuntimeError):
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     with contextlib.suppress(RuntimeError, OSError, KeyError):
         numba.config.CACHE_DIR = _private_folder()
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    return numba.njit(**_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
+    return numba.njit(**options)(function)
 
 
 def _private_folder() -> str:

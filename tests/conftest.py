@@ -15,6 +15,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slow files go first, so that neither of two workers is left to finish one alone."""
+    items.sort(
+        key=lambda item: [f"tests/{part}/" not in item.nodeid for part in ("study", "methods")]
+    )
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data."""

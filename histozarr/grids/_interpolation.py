@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from histozarr._kernels import kernel
+from histozarr._kernels import kernel, strict_kernel
 from histozarr.grids._grid import Array, Grid
 
 Interpolation: TypeAlias = Literal["nearest", "linear", "spline"]
@@ -57,7 +57,7 @@ def _planar(points: Array) -> Array:
     return _read_only(np.asarray(points, np.float64).T)
 
 
-@kernel
+@strict_kernel
 def _nearest(to_index: Array, points: Array, sides: Array) -> Array:
     """The flat index of the pixel nearest to each point."""
     places, stride = np.zeros(points.shape[1], np.int64), 1

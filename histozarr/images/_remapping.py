@@ -55,7 +55,7 @@ def remap(source: Pixels, coordinates: Coordinates, window: Window, fill: float)
         if (near.min(axis=0).min(axis=0) < least).any() or (
             near.max(axis=0).max(axis=0) > most
         ).any():
-            beyond = cv2.bitwise_not(cv2.inRange(at, least.tolist(), most.tolist()))
+            beyond = cv2.bitwise_not(cv2.inRange(at, least, most))
             for written in band:
                 cv2.copyTo(blank[:count], beyond, written)
     return out

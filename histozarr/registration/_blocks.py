@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from histozarr._kernels import kernel
+from histozarr._kernels import kernel, strict_kernel
 from histozarr.grids._grid import Array, Grid
 
 _BATCH = 128
@@ -62,7 +62,7 @@ def _normals(points: Array, row: int, length: float) -> Array:
     return normals
 
 
-@kernel
+@strict_kernel
 def _channel_sums(
     fixed: Array, moving: Array, across: Array, strides: Array, start: int, stop: int, sums: Array
 ) -> None:
@@ -98,7 +98,7 @@ def _channel_sums(
                 total[k] += slope[k] * (m[k] - f[k])
 
 
-@kernel
+@strict_kernel
 def _feature_blocks(
     fixed: Array,
     moving: Array,

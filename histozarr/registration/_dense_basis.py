@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from histozarr._kernels import kernel
+from histozarr._kernels import strict_kernel
 from histozarr.grids._grid import Array, Grid
 from histozarr.registration._bases import Basis, Forces, Free
 from histozarr.registration._regularisers import dense_spectrum, weights_by_order
@@ -104,7 +104,7 @@ def _grid_cells(grid: Grid, nodes: Grid) -> tuple[Array, Array]:
     return _cells(grid.points(), nodes)
 
 
-@kernel
+@strict_kernel
 def _splat(A: Array, b: Array, cells: Array, shares: Array, strides: Array, sums: Array) -> None:
     count = A.shape[1]
     for n in range(len(cells)):

@@ -20,6 +20,12 @@ from distributed import Client
 
 import histozarr as hz
 
+ON_A_THREAD = """
+import sys, distributed, histozarr
+options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+histozarr.run(*sys.argv[1:], client=distributed.Client(processes=False, n_workers=1, **options))
+"""
+
 
 def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
@@ -75,12 +81,13 @@ def started(*arguments, **options):
 
 def test_sigkill_at_ten_random_moments(finished, threads, tmp_path, rng):
     out = tmp_path / "out"
+    (tmp_path / "run_on_a_thread.py").write_text(ON_A_THREAD)  # one process starts twice as fast
     for _ in range(10):
         # Each attempt has something to write, and is killed a random time after it starts to.
         for store in rng.choice(stores(out), min(len(stores(out)), 3), replace=False):
             shutil.rmtree(store)
         known = set(out.rglob("*.zarr.*.partial"))
-        with started("histozarr", "run", finished.file, "--out", out, "--workers", 1) as run:
+        with started("run_on_a_thread", finished.file, out, cwd=tmp_path) as run:
             wait_for(lambda run=run, known=known: run.poll() is not None or _staging(out) - known)
             time.sleep(rng.exponential(0.5))
         assert_whole(out, finished.out)
