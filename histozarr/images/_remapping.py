@@ -19,9 +19,12 @@ def remap(source: Pixels, coordinates: Coordinates, window: Window, fill: float)
     stride, lattice, mapped = found
     index = source.grid.to_index(mapped.reshape(2, -1).T)
     sides = np.array(source.grid.shape[::-1])
-    low = np.floor(index.min(axis=0)).clip(0, sides - 1).astype(int)
-    high = (np.ceil(index.max(axis=0)) + 1).clip(low + 1, sides).astype(int)
-    if not np.isfinite(index).all() or (high - low).max() > _LARGEST_SOURCE:
+    if not np.isfinite(index).all():
+        return None
+    reached = _within(index.reshape(*lattice.shape, 2), window, stride)
+    low = np.floor(reached.min(axis=0)).clip(0, sides - 1).astype(int)
+    high = (np.ceil(reached.max(axis=0)) + 1).clip(low + 1, sides).astype(int)
+    if (high - low).max() > _LARGEST_SOURCE:
         return None
     rows, columns = (part.stop - part.start for part in window)
     if (index.max(axis=0) < -0.5).any() or (index.min(axis=0) > sides - 0.5).any():
@@ -59,3 +62,14 @@ def remap(source: Pixels, coordinates: Coordinates, window: Window, fill: float)
             for written in band:
                 cv2.copyTo(blank[:count], beyond, written)
     return out
+
+
+def _within(nodes: Array, window: Window, stride: int) -> Array:
+    """The nodes' values, with those round the window drawn in to its edge: no more need be read."""
+    for part in window:
+        first = (part.start % stride + (stride + 1) / 2) / stride
+        at = np.arange(len(nodes)).clip(first, first + (part.stop - part.start - 1) / stride)
+        below = at.astype(int)
+        share = (at - below)[:, None, None]
+        nodes = (nodes[below] + share * (nodes[below + 1] - nodes[below])).swapaxes(0, 1)
+    return nodes.reshape(-1, 2)
