@@ -83,8 +83,8 @@ def test_a_window_at_full_resolution_reads_only_the_chunks_under_it(out, reads):
     reads.clear()  # of the transforms' parameters
     window = stack.PLP[:, 1024:2048, 1024:2048].compute()
     assert window.min() < 150 and all(root.endswith("PLP.zarr/s0/image") for root, _ in reads)
-    assert 4 <= sum(size > 1000 for _, size in reads) <= 16, (
-        "of the slide's 36 chunks; the small reads are indices"
+    assert 1 <= sum(size > 1000 for _, size in reads) <= 16, (
+        "of the slide's 36 chunks; small reads are indices, and zarr may join neighbouring ones"
     )
     whole = sum(
         f.stat().st_size
