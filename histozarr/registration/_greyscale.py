@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -66,14 +66,16 @@ class Greyscale:
             len(levels) - 1,
         )
         held = ArrayPixels(levels[first].read_all(), levels[first].grid)
-        coarser = extend_pyramid([held], average=True)
-        for level in range(1, len(coarser)):
-            finer = extend_pyramid([coarser[level - 1]], average=True)[1]
-            coarser[level] = ArrayPixels(finer.read_all(), finer.grid)
-        self._levels = levels[:first] + coarser
+        coarser = _halvings(held)
         self.found = (find_photo_tissue if photo else find_tissue)(image._with_pyramid(coarser))
-        # A photo's rulers and agar would draw a fit, so all round its tissue reads as background.
+        # Unscanned tiles, or a photo's rulers and agar, would draw a fit; they read as background.
         self._foreground = None
+        if self.found.unscanned is not None:
+            self._foreground = replace(self.found, mask=~self.found.unscanned).as_image("")
+            glass = self.found.background.astype(held.dtype)[:, None, None]
+            scanned = np.where(_mask_on(self._foreground, held.grid), held.read_all(), glass)
+            coarser = _halvings(ArrayPixels(scanned, held.grid))
+        self._levels = levels[:first] + coarser
         if photo and mask is None and image.channels == RGB:
             near = ndimage.binary_dilation(ndimage.binary_fill_holes(self.found.mask), iterations=3)
             self._foreground = Tissue(near, self.found.grid, self.found.background).as_image("")
@@ -181,6 +183,14 @@ class Greyscale:
         if finer.grid.size <= _SMOOTHED_PIXELS:
             return finer
         return next(level for level in reversed(self._levels) if fits(level, pixel * 1.3))
+
+
+def _halvings(finest: Pixels) -> list[Pixels]:
+    """A pyramid in memory."""
+    levels = [finest]
+    while len(pyramid := extend_pyramid(levels[-1:], average=True)) > 1:
+        levels.append(ArrayPixels(pyramid[1].read_all(), pyramid[1].grid))
+    return levels
 
 
 def greyscale_of(image: Image, mask: Image | Array | None = None, photo: bool = False) -> Greyscale:

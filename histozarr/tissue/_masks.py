@@ -9,8 +9,11 @@ from skimage.filters import threshold_otsu
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import ArrayPixels, Image
+from histozarr.tissue._unscanned import find_unscanned
 
 _LACE = 0.08
+_PALE = 0.4  # of the threshold
+_MUCH = 0.2  # of the tissue
 _WORKING_PIXELS = {2: 800**2, 3: 170**3}
 
 
@@ -21,6 +24,7 @@ class Tissue:
     mask: Array
     grid: Grid
     background: Array
+    unscanned: Array | None = None
 
     def as_image(self, name: str) -> Image:
         """The mask, as labels 0 and 1."""
@@ -39,10 +43,18 @@ def find_tissue(image: Image) -> Tissue:
     values, grid = read_overview(image)
     if image.ndim == 3:
         values = values[:1]
-    background = background_of(values)
+    unscanned = find_unscanned(values) if image.ndim == 2 else None
+    background = background_of(values, unscanned)
+    if unscanned is not None:
+        values[:, unscanned] = background[:, None]
     distance = np.sqrt(((values - background.reshape(-1, *[1] * grid.ndim)) ** 2).mean(axis=0))
-    mask = distance > _threshold(distance)
+    threshold = _threshold(distance)
+    if image.ndim == 2:  # round a speck of tissue, the threshold falls within the glass's own noise
+        noise = float(np.median(distance[_rim(distance.shape)]))
+        threshold = max(threshold, min(4 * noise, 0.15 * float(np.percentile(distance, 99.8))))
+    mask = distance > threshold
     if image.ndim == 2 and mask.any():
+        mask = _with_pale_tissue(mask, distance, threshold)
         solid = _without_litter(mask)
         if (
             mask[~solid].sum() > _LACE * (~solid).sum()
@@ -52,16 +64,31 @@ def find_tissue(image: Image) -> Tissue:
             )
             solid = _without_litter(closed > 0)
         mask = solid
-    return Tissue(mask, grid, background)
+    return Tissue(mask, grid, background, unscanned)
 
 
-def background_of(values: Array) -> Array:
-    """The commonest colour near the image's edges."""
-    rim = np.ones(values.shape[1:], bool)
-    rim[
-        tuple(slice(1 + n // 25, -1 - n // 25) if n > 4 else slice(None) for n in values.shape[1:])
-    ] = False
-    colours = values[:, rim] if rim.any() else values.reshape(len(values), -1)
+def _with_pale_tissue(mask: Array, distance: Array, threshold: float) -> Array:
+    """Beside dark tissue, pale tissue may pass for glass. It is solid, large, and clear of it."""
+    lower = max(_PALE * threshold, 2.5 * float(np.percentile(distance[_rim(mask.shape)], 90)))
+    if lower >= threshold:
+        return mask
+    pale = ((distance > lower) & ~mask).view(np.uint8)
+    solid = cv2.morphologyEx(pale, cv2.MORPH_OPEN, disc(np.sqrt(mask.sum()) / 60))
+    return mask | (pale > 0) if solid.sum() > _MUCH * mask.sum() else mask
+
+
+def _rim(shape: tuple[int, ...]) -> Array:
+    rim = np.ones(shape, bool)
+    rim[tuple(slice(1 + n // 25, -1 - n // 25) if n > 4 else slice(None) for n in shape)] = False
+    return rim if rim.any() else ~rim
+
+
+def background_of(values: Array, unscanned: Array | None = None) -> Array:
+    """The commonest colour near the edges of what was scanned."""
+    rim = _rim(values.shape[1:])
+    if unscanned is not None:
+        rim = (rim | ndimage.binary_dilation(unscanned, iterations=2)) & ~unscanned
+    colours = values[:, rim]
     colours = colours[:, :: max(colours.shape[1] // 20000, 1)]
     grey = colours.mean(axis=0)
     # The narrowest span that holds a quarter of them: the mode, without a choice of bins.
