@@ -5,8 +5,8 @@ import numpy as np
 import histozarr as hz
 from benchmarks.harness import as_image, report
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._dissection import Slab
 from histozarr.simulate._geometry import Cut
+from histozarr.simulate._sampled_slabs import Slab
 from histozarr.simulate._scans import structural
 
 

@@ -9,15 +9,16 @@ import yaml
 
 import histozarr as hz
 from benchmarks.harness import measured, report
+from histozarr._cluster import connected
 from histozarr.simulate._study import Protocol
-from histozarr.study._catalog import write_catalog
-from histozarr.study._cluster import connected
 from histozarr.study._demo import simulate_study
-from histozarr.study._jobs import Outcome
-from histozarr.study._manifest import read_study
-from histozarr.study._plan import plan
-from histozarr.study._runner import build_graph
-from histozarr.study._status import finished_outcomes, write_index
+from histozarr.study._jobs.context import Facts, Outcome
+from histozarr.study._jobs.graph import build_graph
+from histozarr.study._jobs.index import write_index
+from histozarr.study._jobs.status import finished_outcomes
+from histozarr.study._results.catalog import write_catalog
+from histozarr.study._spec.study_file import read_study
+from histozarr.study._steps.plan import plan
 
 STAINS = ("PLP", "Iba1", "CD68", "SMI-312", "pTDP-43")
 
@@ -66,12 +67,12 @@ def planning(folder):
 def searching(folder):
     write_listing(folder / "listing.yaml", 100, 10_000)
     jobs = plan(read_study(folder / "listing.yaml"))
-    facts = {"guide": "PLP", "reference": "TRUFI", "stains": STAINS, "maps": ["TRUFI", "FA"]}
+    facts = Facts(guide="PLP", reference="TRUFI", stains=STAINS, maps=["TRUFI", "FA"])
     outcomes = {
-        key: Outcome("made", "good", facts=facts if job.about["kind"] == "stack" else {})
+        key: Outcome("made", "good", facts=facts if job.role == "stack" else Facts())
         for key, job in jobs.items()
     }
-    write_index(str(folder), str(folder / "listing.yaml"), jobs, outcomes)
+    write_index(str(folder), str(folder / "listing.yaml"), jobs, outcomes, {})
     write_catalog(str(folder))
     del jobs, outcomes
     with measured() as usage:

@@ -6,8 +6,8 @@ import PIL.Image
 
 import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
+from histozarr.simulate._imaging import BOARD
 from histozarr.simulate._laboratory import FRAME, framed, through_camera
-from histozarr.simulate._pictures import BOARD
 from histozarr.tissue._calibration import Surroundings
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 import histozarr as hz
 from benchmarks.harness import report
+from histozarr._cluster import connected
 from histozarr.simulate._study import Protocol
-from histozarr.study._cluster import connected
 from histozarr.study._demo import simulate_study, true_errors
 
 DEPTHS = (0.0, 1.0, 0.0, 0.5)

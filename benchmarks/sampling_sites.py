@@ -13,9 +13,9 @@ import numpy as np
 import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._dissection import Slab
 from histozarr.simulate._geometry import Block, Cut, View, Waves, turn
-from histozarr.simulate._pictures import photograph
+from histozarr.simulate._imaging import photograph
+from histozarr.simulate._sampled_slabs import Slab
 
 
 def simulated(rng):

@@ -11,7 +11,7 @@ import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
 from histozarr.methods._inputs import prepared
 from histozarr.methods._presets import load_settings
-from histozarr.methods._serial import Level, make_consistent
+from histozarr.methods._series.neighbours import Level, make_consistent
 from histozarr.registration._greyscale import Greyscale
 from histozarr.simulate._anatomy import Anatomy
 from histozarr.simulate._specimens import NEOCORTEX, Specimen
@@ -37,7 +37,7 @@ def alone_and_together(mri, sections, config=None):
     images = [as_image(section.pixels, section.pixel_size) for section in sections]
     alone = [fit.transform for fit in hz.register_series(images, mri, SPACING)]
     levels = [Level(n, "Nissl", Greyscale(image), alone[n]) for n, image in enumerate(images)]
-    serial = load_settings("series-to-mri", config).serial
+    serial = load_settings("series-to-mri", config)
     return alone, make_consistent(levels, prepared(mri, 3), serial)
 
 

@@ -16,10 +16,10 @@ from benchmarks import allen_pairs, block_mosaic, sparse_series, synthetic_pairs
 from benchmarks.harness import as_image
 from benchmarks.simulated_slices import cut
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._dissection import Slab
 from histozarr.simulate._geometry import Cut
 from histozarr.simulate._hemisphere import Hemisphere, stacked_block
 from histozarr.simulate._laboratory import block_section
+from histozarr.simulate._sampled_slabs import Slab
 from histozarr.simulate._scans import structural
 from histozarr.simulate._specimens import HIPPOCAMPUS, NEOCORTEX
 from histozarr.transforms._linear import nearest_affine

@@ -13,7 +13,7 @@ import tifffile
 
 import histozarr as hz
 from benchmarks.harness import in_fresh_process, measured, report
-from histozarr.simulate._pictures import aperio_description, scan
+from histozarr.simulate._imaging import aperio_description, scan
 from histozarr.transforms import Chain, DisplacementField, Rotation
 
 TILE, PIXEL = 240, 0.0005

@@ -44,7 +44,6 @@ _HOMES: dict[str, list[str]] = {
         "apply",
         "check",
         "export",
-        "measure",
         "open_catalog",
         "open_spaces",
         "open_stack",
@@ -52,10 +51,12 @@ _HOMES: dict[str, list[str]] = {
         "run",
         "status",
     ],
+    "analysis": ["measure"],
 }
 
 if TYPE_CHECKING:
     from histozarr import measures, registration, study, transforms
+    from histozarr.analysis import measure
     from histozarr.formats import (
         convert,
         export_transform,
@@ -81,7 +82,6 @@ if TYPE_CHECKING:
         apply,
         check,
         export,
-        measure,
         open_catalog,
         open_spaces,
         open_stack,

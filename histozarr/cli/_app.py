@@ -9,7 +9,7 @@ import typer
 
 from histozarr._errors import InputError, InputWarning
 from histozarr._version import __version__
-from histozarr.cli import _demos, _files, _studies
+from histozarr.cli import _demos, _file_verbs, _study_verbs
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -19,18 +19,18 @@ app = typer.Typer(
 )
 _VERBS: list[Callable[..., None]] = [
     _demos.demo,
-    _studies.check,
-    _studies.run,
-    _studies.status,
-    _studies.report,
-    _studies.search,
-    _studies.measure,
-    _files.convert,
-    _files.register,
-    _files.apply,
-    _files.export,
-    _files.slabs,
-    _files.calibrate,
+    _study_verbs.check,
+    _study_verbs.run,
+    _study_verbs.status,
+    _study_verbs.report,
+    _study_verbs.search,
+    _study_verbs.measure,
+    _file_verbs.convert,
+    _file_verbs.register,
+    _file_verbs.apply,
+    _file_verbs.export,
+    _file_verbs.slabs,
+    _file_verbs.calibrate,
 ]
 for verb in _VERBS:
     app.command()(verb)

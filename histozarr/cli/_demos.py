@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import histozarr as hz
-from histozarr.cli._studies import Workers, conclude
+from histozarr.cli._study_verbs import Workers, conclude
 
 
 def demo(
@@ -18,7 +18,7 @@ def demo(
     from rich.console import Console
     from rich.table import Table
 
-    from histozarr.study._cluster import connected
+    from histozarr._cluster import connected
 
     if method not in ("photos", "mosaic"):
         raise hz.InputError(f"--method: {method!r} is neither photos nor mosaic.")

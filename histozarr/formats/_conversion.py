@@ -1,35 +1,41 @@
 """Write an image's store, building the pyramid while each piece is still in memory."""
 
-import concurrent.futures
+from __future__ import annotations
+
+import functools
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.system
 import numpy as np
 import zarr
 
+from histozarr._cluster import Scheduler, scheduler_for
 from histozarr._errors import InputWarning
-from histozarr._threads import single_threaded
 from histozarr._units import PixelSize
 from histozarr.formats._arrays import (
     create_pixel_array,
     shard_shape,
     write_axes,
+    write_pictures,
     write_small,
     write_window,
 )
+from histozarr.formats._assembly import write_store
 from histozarr.formats._image_store import image_record, level_path, ome_attributes
 from histozarr.formats._jpeg_chunks import create_jpeg_array
 from histozarr.formats._opening import open_image
 from histozarr.formats._shards import compressed_chunks, pack_shard
 from histozarr.formats._slides import SlidePixels
-from histozarr.formats._stores import Location, absolute, finish_store, staged, write_file
+from histozarr.formats._stores import Location, absolute, finish_store, remove, write_file
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import tiles
 from histozarr.images._image import Image, Kind
 from histozarr.images._pyramid import extend_pyramid, halve, halving_steps
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def convert(
@@ -39,6 +45,8 @@ def convert(
     pixel_size: PixelSize | None = None,
     kind: Kind | None = None,
     compact: bool = False,
+    client: Client | str | None = None,
+    workers: int | None = None,
 ) -> Image:
     """Write a slide, photo, volume or `Image` as sharded multiscale OME-Zarr, and open that.
 
@@ -46,21 +54,33 @@ def convert(
 
     With `compact`, a JPEG slide keeps the scanner's tiles as its chunks, bit for bit, and so
     stays near its size. Other programs then need histozarr installed to decode the store.
+
+    It runs as a dask graph: on threads, on a `client` or a scheduler's address, or, if the image is
+    large, on so many `workers` of a local cluster.
     """
     image = open_image(source, pixel_size=pixel_size, kind=kind)
-    destination = absolute(destination)
     if compact and not has_jpeg_tiles(image):
         warnings.warn(
             f"{image.name}: has no JPEG tiles to keep; storing it losslessly.",
             InputWarning,
             stacklevel=2,
         )
-    with staged(destination, "image") as staging:
-        conversion = Conversion(image, staging, compact)
-        with single_threaded():  # BLAS's own threads would fight ours over a warp's points
-            conversion.write_all(threads=dask.system.CPU_COUNT)
-        conversion.finish(destination)
+    with scheduler_for(client, workers, size_of(image)) as scheduler:
+        write_image(image, absolute(destination), scheduler, compact)
     return open_image(destination)
+
+
+def write_image(
+    image: Image, destination: str, scheduler: Scheduler, compact: bool = False
+) -> None:
+    """`convert`, as a graph on this scheduler."""
+    writer = functools.partial(Conversion, image, compact=compact)
+    write_store(destination, "image", writer, size_of(image), scheduler)
+
+
+def size_of(image: Image) -> int:
+    """The bytes of its full resolution, uncompressed."""
+    return image.grid.size * image._pyramid[0].channels * image.dtype.itemsize
 
 
 def has_jpeg_tiles(image: Image) -> bool:
@@ -70,21 +90,34 @@ def has_jpeg_tiles(image: Image) -> bool:
 
 
 class Conversion:
-    """A store in the making: `create_arrays`, `write_piece` in any order, `write_top`, `finish`.
+    """A store in the making: `create_arrays`, `write_piece` in any order, then `finish`.
 
     A piece is one shard of `piece_level` with all the finer shards beneath it. No two pieces
-    share a shard, so they may be written at once, by threads or by other processes.
+    share a shard, so they may be written at once, by threads or by other processes. With a
+    `shard` of the caller's, each piece is one such shard of the finest level.
     """
 
-    def __init__(self, image: Image, staging: str, compact: bool = False) -> None:
+    def __init__(
+        self,
+        image: Image,
+        staging: str,
+        compact: bool = False,
+        record: Mapping[str, Any] | None = None,
+        shard: tuple[int, ...] | None = None,
+        pictures: Mapping[str, bytes] | None = None,
+    ) -> None:
+        self._record, self._pictures = record or {}, pictures or {}
         self._image, self._staging = image, staging
         self._average = image.kind == "scalar"
         self._levels = extend_pyramid(image._pyramid[:1], self._average)
         self._compact = compact and has_jpeg_tiles(image)
         base = self._levels[0]
         self._tile = base.tile if isinstance(base, SlidePixels) else None
-        self._shard = shard_shape(base, self._tile)
-        counts = [len(self._shards_of(level)) for level in range(min(3, len(self._levels)))]
+        self._shard = shard or shard_shape(base, self._tile)
+        counts = [
+            len(self._shards_of(level))
+            for level in range(min(1 if shard else 3, len(self._levels)))
+        ]
         self._piece_level = max([0] + [level for level, n in enumerate(counts) if n >= 8])
         self._arrays: dict[int, zarr.Array] = {}
 
@@ -92,16 +125,6 @@ class Conversion:
     def pieces(self) -> list[Window]:
         """The independent parts of the work."""
         return self._shards_of(self._piece_level)
-
-    def write_all(self, threads: int = 1) -> None:
-        """Everything but `finish`, in this process."""
-        self.create_arrays()
-        pool = concurrent.futures.ThreadPoolExecutor(threads)
-        try:
-            list(pool.map(self.write_piece, self.pieces))
-        finally:
-            pool.shutdown(cancel_futures=True)  # nothing may still write while we clear up
-        self.write_top()
 
     def create_arrays(self) -> None:
         """Write the metadata of every level."""
@@ -122,19 +145,34 @@ class Conversion:
         """Read one piece from the source and write it at each of its levels."""
         self._build(self._piece_level, piece, stored_level=None)
 
-    def write_top(self) -> None:
+    def _write_top(self) -> None:
         """Build the levels above the pieces."""
         top = len(self._levels) - 1
         for shard in self._shards_of(top) if top > self._piece_level else []:
             self._build(top, shard, stored_level=self._piece_level)
 
-    def finish(self, destination: str, record: Mapping[str, Any] | None = None) -> None:
-        """Move the store into place."""
+    def complete(self) -> Image:
+        """Write the rest of the store where it is, and open it there."""
+        self._write_top()
+        self.deliver(self._staging, {}, {})
+        return open_image(self._staging)
+
+    def deliver(
+        self, destination: str, record: Mapping[str, Any], pictures: Mapping[str, bytes]
+    ) -> None:
+        """Move a complete store into place."""
         grids = [pixels.grid for pixels in self._levels]
-        record = {**image_record(self._image, grids), "shard": self._shard, **(record or {})}
-        finish_store(
-            self._staging, destination, "image", record, ome_attributes(self._image, grids)
-        )
+        record = {**image_record(self._image, grids), "shard": self._shard, **record}
+        if pictures:
+            remove(f"{self._staging}/pictures")  # of an attempt that died
+            record["pictures"] = write_pictures(zarr.open_group(self._staging), pictures)
+        attributes = ome_attributes(self._image, grids)
+        finish_store(self._staging, destination, "image", record, attributes)
+
+    def finish(self, destination: str) -> None:
+        """Complete the pyramid, and move the store into place."""
+        self._write_top()
+        self.deliver(destination, self._record, self._pictures)
 
     def _shards_of(self, level: int) -> list[Window]:
         return list(tiles(self._levels[level].grid.shape, self._shard))

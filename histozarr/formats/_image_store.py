@@ -48,8 +48,8 @@ def ome_attributes(image: Image, grids: Sequence[Grid]) -> dict[str, Any]:
         "datasets": datasets,
     }
     ome: dict[str, Any] = {"version": "0.5", "multiscales": [multiscale]}
-    if image.channels and image.ndim == 2 and image.dtype.kind == "u":
-        top = int(np.iinfo(image.dtype).max)
+    if image.channels and image.ndim == 2:
+        top = int(np.iinfo(image.dtype).max) if image.dtype.kind in "ui" else 255
         window = {"min": 0, "max": top, "start": 0, "end": top}
         colours = ["FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00"]
         ome["omero"] = {

@@ -1,29 +1,45 @@
 """What one job leaves for another: plain data, arrays and transforms."""
 
+import hashlib
 import itertools
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import zarr
 
 from histozarr.formats._arrays import write_pictures
-from histozarr.formats._stores import finish_store, read_record, staged
+from histozarr.formats._stores import filesystem, finish_store, read_record, staged, write_file
 from histozarr.formats._transform_store import decode, encode
 
 
 def write_notes(
-    destination: str, notes: Any, record: Mapping[str, Any], pictures: Mapping[str, bytes]
+    destination: str,
+    notes: Any,
+    parts: Mapping[str, Any],
+    record: Mapping[str, Any],
+    pictures: Mapping[str, bytes],
 ) -> None:
-    """Write a store of notes."""
+    """Write a store of notes. Each of its `parts` is a file, so that one can be read alone."""
     with staged(destination, "notes") as staging:
-        root = zarr.create_group(staging)
-        content = {"notes": encode(notes, root, itertools.count(), {}), **record}
+        root, numbers = zarr.create_group(staging), itertools.count()
+        for name, part in parts.items():
+            write_file(
+                _file_of(staging, name), json.dumps(encode(part, root, numbers, {})).encode()
+            )
+        content = {"notes": encode(notes, root, numbers, {}), **record}
         finish_store(
             staging, destination, "notes", content | {"pictures": write_pictures(root, pictures)}
         )
 
 
 def read_notes(location: str, part: str = "") -> Any:
-    """The notes, or only those under one name. Arrays of up to 16 values come back as lists."""
-    notes = read_record(location, "notes")["notes"]
-    return decode(notes.get(part) if part else notes, location)
+    """The notes, or one part if it is there. Arrays of up to 16 values come back as lists."""
+    if not part:
+        return decode(read_record(location, "notes")["notes"], location)
+    fs, path = filesystem(_file_of(location, part))
+    return decode(json.loads(fs.cat_file(path)), location) if fs.exists(path) else None
+
+
+def _file_of(location: str, part: str) -> str:
+    return f"{location}/parts/{hashlib.sha256(part.encode()).hexdigest()[:20]}.json"

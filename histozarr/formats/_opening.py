@@ -11,12 +11,12 @@ from histozarr._units import PixelSize, parse_pixel_size
 from histozarr.formats._dicom import is_dicom, open_dicom
 from histozarr.formats._files import MissingPixelSize, check_readable
 from histozarr.formats._image_store import open_image_store
+from histozarr.formats._nifti import VOLUME_SUFFIXES, open_volume
 from histozarr.formats._ome_zarr import find_multiscale, open_ome_zarr
 from histozarr.formats._openslide import OPENSLIDE_SUFFIXES, open_with_openslide
-from histozarr.formats._photos import open_photo
+from histozarr.formats._picture_files import open_photo
 from histozarr.formats._slides import open_slide
 from histozarr.formats._stores import Location, absolute, is_store
-from histozarr.formats._volumes import VOLUME_SUFFIXES, open_volume
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._directions import COMPONENTS, Convention

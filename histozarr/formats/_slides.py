@@ -24,7 +24,7 @@ from histozarr.formats._files import (
     token_of,
 )
 from histozarr.formats._jpeg_chunks import whole_stream
-from histozarr.formats._photos import open_photo
+from histozarr.formats._picture_files import open_photo
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._image import RGB, Image

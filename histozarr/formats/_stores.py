@@ -1,21 +1,25 @@
 """What all stores share: a location, a format version, and appearing whole or not at all."""
 
+import concurrent.futures
 import contextlib
 import json
 import os
 import posixpath
+import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import fsspec
 
-from histozarr._errors import InputError
+from histozarr._errors import InputError, InputWarning
 from histozarr._version import __version__
 
 FORMAT_VERSION = 1
 STAGING_SUFFIX = ".partial"
+_REQUESTS = 16  # at once, to an object store
 
 Location: TypeAlias = str | os.PathLike[str]
 
@@ -65,6 +69,12 @@ def read_attributes(location: str) -> dict[str, Any]:
         return {}
 
 
+def write_attributes(location: str, attributes: Mapping[str, Any]) -> None:
+    """Replace a Zarr group's attributes in one step."""
+    root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    write_file(f"{location}/zarr.json", json.dumps(root).encode())
+
+
 def read_record(location: str, kind: str) -> dict[str, Any]:
     """Our own attributes of a store, which must be of this `kind` and of a known format."""
     record = read_attributes(location).get("histozarr")
@@ -83,6 +93,13 @@ def read_record(location: str, kind: str) -> dict[str, Any]:
     return record
 
 
+def why_outdated(location: str, record: Mapping[str, Any]) -> list[str]:
+    """Why a study's store no longer follows from its inputs, with a warning; nothing if it does."""
+    if reasons := list(record.get("outdated", [])):
+        warnings.warn(f"{location}: {reasons[0]}", InputWarning, stacklevel=3)
+    return reasons
+
+
 def check_replaceable(destination: str, kind: str) -> None:
     """Refuse a destination that holds anything but one of our stores of the same kind."""
     fs, path = filesystem(destination)
@@ -97,16 +114,6 @@ def check_replaceable(destination: str, kind: str) -> None:
         raise InputError(
             f"{destination}: exists and is not a histozarr {kind} store. Use another name."
         )
-
-
-def begin_store(destination: str, kind: str, token: str | None = None) -> str:
-    """Make an empty hidden folder beside `destination`, in which to write its content."""
-    check_replaceable(destination, kind)
-    staging = staging_folder(destination, token or uuid.uuid4().hex)
-    remove(staging)
-    if not is_url(staging):
-        Path(staging).mkdir(parents=True)
-    return staging
 
 
 def staging_folder(destination: str, token: str) -> str:
@@ -132,6 +139,9 @@ def finish_store(
         root = json.loads(fs.cat_file(f"{source}/zarr.json"))
     root["attributes"] = {**root.get("attributes", {}), **(attributes or {}), "histozarr": own}
     metadata = json.dumps(root, indent=1, allow_nan=False).encode()
+    if staging == destination:  # a store within another's staging folder
+        write_file(f"{staging}/zarr.json", metadata)
+        return
     if is_url(destination):
         _copy_into_place(fs, source, target, metadata)
         remove(staging)
@@ -144,8 +154,11 @@ def finish_store(
 
 @contextlib.contextmanager
 def staged(destination: str, kind: str) -> Iterator[str]:
-    """`begin_store`, clearing up after any failure."""
-    staging = begin_store(destination, kind)
+    """A hidden folder beside `destination` to write its content in; cleared after any failure."""
+    check_replaceable(destination, kind)
+    staging = staging_folder(destination, uuid.uuid4().hex)
+    if not is_url(staging):
+        Path(staging).mkdir(parents=True)
     try:
         yield staging
     finally:
@@ -171,8 +184,21 @@ def write_file(location: str, *parts: bytes) -> None:
 def remove(location: str) -> None:
     """Delete a file or folder, if it is there."""
     fs, path = filesystem(location)
-    if fs.exists(path):
-        fs.rm(path, recursive=True)
+    if is_url(location):
+        _for_each(fs.rm_file, fs.find(path))
+        with contextlib.suppress(OSError):  # only some have folders that outlast their files
+            for folder in sorted(fs.find(path, withdirs=True), reverse=True):
+                fs.rmdir(folder)
+    elif os.path.isdir(path):
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        Path(path).unlink(missing_ok=True)
+
+
+def _for_each(action: Callable[..., object], *names: Sequence[str]) -> None:
+    """File by file: fsspec's bulk `rm` and `copy` would take `*`, `?` and `[` for patterns."""
+    with concurrent.futures.ThreadPoolExecutor(_REQUESTS) as pool:
+        list(pool.map(action, *names))
 
 
 def _set_aside(path: str) -> str:
@@ -192,12 +218,10 @@ def _invalidate(fs: fsspec.AbstractFileSystem, path: str) -> None:
 def _copy_into_place(fs: fsspec.AbstractFileSystem, source: str, target: str, root: bytes) -> None:
     """Object stores cannot rename: copy chunks first, then metadata, and the root's last."""
     _invalidate(fs, target)
-    if old := [name for name in fs.find(target) if not name.endswith(STAGING_SUFFIX)]:
-        fs.rm(old)
+    _for_each(fs.rm_file, [name for name in fs.find(target) if not name.endswith(STAGING_SUFFIX)])
     names = [name for name in fs.find(source) if name != f"{source}/zarr.json"]
     for is_metadata in (False, True):
         batch = [name for name in names if name.endswith("/zarr.json") == is_metadata]
-        if batch:
-            fs.copy(batch, [target + name.removeprefix(source) for name in batch])
+        _for_each(fs.cp_file, batch, [target + name.removeprefix(source) for name in batch])
     fs.pipe_file(f"{target}/zarr.json", root)
     fs.rm_file(f"{target}/{STAGING_SUFFIX}")

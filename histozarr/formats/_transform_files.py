@@ -10,7 +10,7 @@ from histozarr._errors import InputError
 from histozarr.formats import _fsl, _itk, _lta
 from histozarr.formats._files import MissingPixelSize, check_readable, reading, replacing
 from histozarr.formats._opening import open_image
-from histozarr.formats._stores import Location, absolute, is_store, read_record
+from histozarr.formats._stores import Location, absolute, is_store, read_record, why_outdated
 from histozarr.formats._transform_store import decode
 from histozarr.grids._grid import Grid
 from histozarr.images._image import Image
@@ -37,7 +37,9 @@ def open_transform(
     """
     location = absolute(location)
     if is_store(location):
-        return decode(read_record(location, "transform")["transform"], location)
+        record = read_record(location, "transform")
+        why_outdated(location, record)
+        return decode(record["transform"], location)
     path = Path(location)
     check_readable(path)
     with reading(path, "a transform"):

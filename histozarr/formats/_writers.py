@@ -1,36 +1,57 @@
 """Images as files for other programs: NIfTI, pyramidal OME-TIFF, and ordinary pictures."""
 
-import itertools
+from __future__ import annotations
+
+import functools
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import nibabel
 import numpy as np
 import PIL.Image
 import tifffile
 
+from histozarr._cluster import Scheduler, scheduler_for
 from histozarr._errors import InputError
-from histozarr.formats._conversion import convert
+from histozarr.formats._conversion import size_of, write_image
 from histozarr.formats._files import replacing
 from histozarr.formats._stores import Location, absolute, is_store
-from histozarr.grids._grid import Array
+from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import Pixels, tiles
 from histozarr.images._directions import COMPONENTS, mixing_to_space
 from histozarr.images._image import RGB, Image
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _TILE = 512
+_TILES_PER_TASK = 16
 _MAX_PICTURE_PIXELS = 3 * 10**8
 
 
-def save_image(image: Image, destination: Location) -> None:
+def save_image(
+    image: Image,
+    destination: Location,
+    *,
+    client: Client | str | None = None,
+    workers: int | None = None,
+) -> None:
     """Write an image in the format that its name ends in.
 
     `.zarr` for anything; `.nii` or `.nii.gz` for a volume, with vectors and tensors in FSL's
-    convention; `.tif` (pyramidal OME-TIFF), `.png` or `.jpg` for a 2D image.
+    convention; `.tif` (pyramidal OME-TIFF), `.png` or `.jpg` for a 2D image. `client` and `workers`
+    are as for `convert`.
     """
-    location = absolute(destination)
+    with scheduler_for(client, workers, size_of(image)) as scheduler:
+        write_any(image, absolute(destination), scheduler)
+
+
+def write_any(image: Image, location: str, scheduler: Scheduler) -> None:
+    """`save_image`, on this scheduler."""
     if is_store(location):
-        convert(image, location)
+        write_image(image, location, scheduler)
         return
     path, name = Path(location), location.lower()
     endings = (".nii", ".nii.gz") if image.ndim == 3 else (".tif", ".tiff", ".png", ".jpg", ".jpeg")
@@ -40,15 +61,15 @@ def save_image(image: Image, destination: Location) -> None:
             "Change the name."
         )
     if name.endswith((".tif", ".tiff")):
-        write_ome_tiff({image.name: image}, path)
+        write_ome_tiff({image.name: image}, path, scheduler)
     elif image.ndim == 3:
-        _write_nifti(image, path)
+        _write_nifti(image, path, scheduler)
     else:
-        _write_picture(image, path)
+        _write_picture(image, path, scheduler)
 
 
-def _write_nifti(image: Image, path: Path) -> None:
-    values = image._pyramid[0].read_all()
+def _write_nifti(image: Image, path: Path, scheduler: Scheduler) -> None:
+    values = read_whole(image._pyramid[0], scheduler)
     if image.kind in COMPONENTS:
         ours, theirs = (
             mixing_to_space(image.grid, image.kind, facts) for facts in (image._facts, {})
@@ -63,7 +84,7 @@ def _write_nifti(image: Image, path: Path) -> None:
         nibabel.save(volume, file)
 
 
-def _write_picture(image: Image, path: Path) -> None:
+def _write_picture(image: Image, path: Path, scheduler: Scheduler) -> None:
     lossless = path.suffix.lower() == ".png"
     plain = image.dtype == np.uint8 and image.channels in (None, RGB)
     fits = plain or (lossless and image.dtype == np.uint16 and image.channels is None)
@@ -73,7 +94,7 @@ def _write_picture(image: Image, path: Path) -> None:
         or (image.kind == "labels" and not lossless)
     ):
         raise InputError(f"{path}: cannot hold {image!r} whole. Write .tif or .zarr.")
-    values = image._pyramid[0].read_all()
+    values = read_whole(image._pyramid[0], scheduler)
     dpi = 25.4 / image.grid.spacing
     tag = {"dpi": tuple(dpi)} if lossless or dpi.max() < 2**16 else {}  # JPEG's field has 16 bits
     picture = PIL.Image.fromarray(np.dstack(list(values)) if image.channels else values[0])
@@ -81,7 +102,7 @@ def _write_picture(image: Image, path: Path) -> None:
         picture.save(file, None, quality=95, **tag)
 
 
-def write_ome_tiff(images: Mapping[str, Image], path: Path) -> None:
+def write_ome_tiff(images: Mapping[str, Image], path: Path, scheduler: Scheduler) -> None:
     """Write 2D images as the named series of one tiled, pyramidal OME-TIFF, a tile at a time."""
     with replacing(path) as file, tifffile.TiffWriter(file, bigtiff=True, ome=True) as tiff:
         for name, image in images.items():
@@ -99,23 +120,38 @@ def write_ome_tiff(images: Mapping[str, Image], path: Path) -> None:
                     else {"subifds": len(image._pyramid) - 1, "metadata": metadata}
                 )
                 tiff.write(
-                    _tiles(level, rgb),
+                    _tiles(level, rgb, scheduler),
                     shape=(*level.grid.shape, 3) if rgb else (count, *level.grid.shape),
                     dtype=level.dtype,
                     tile=(_TILE, _TILE),
                     photometric="rgb" if rgb else "minisblack",
                     compression="zlib",
-                    compressionargs={"level": 1},
                     resolution=tuple(10 / level.grid.spacing),
                     resolutionunit="centimeter",
                     **place,
                 )
 
 
-def _tiles(level: Pixels, rgb: bool) -> Iterator[Array]:
-    windows = list(tiles(level.grid.shape, (_TILE, _TILE)))
-    if rgb:
-        return (np.dstack(list(level.read(window))) for window in windows)
-    return (
-        level.read(window)[c] for c, window in itertools.product(range(level.channels), windows)
-    )
+def read_whole(pixels: Pixels, scheduler: Scheduler) -> Array:
+    """`read_all`, with a task for each chunk."""
+    values = np.empty((pixels.channels, *pixels.grid.shape), pixels.dtype)
+    windows = list(tiles(pixels.grid.shape, pixels.chunks))
+    for window, read in zip(windows, scheduler.map(pixels.read, windows), strict=True):
+        values[(slice(None), *window)] = read
+    return values
+
+
+def _tiles(level: Pixels, rgb: bool, scheduler: Scheduler) -> Iterator[bytes]:
+    """Compressed, in the file's order."""
+    rows = list(tiles(level.grid.shape, (_TILE, _TILES_PER_TASK * _TILE)))
+    for channels in [slice(3)] if rgb else [slice(c, c + 1) for c in range(level.channels)]:
+        for row in scheduler.map(functools.partial(_compressed_row, level, channels), rows):
+            yield from row
+
+
+def _compressed_row(level: Pixels, channels: slice, window: Window) -> list[bytes]:
+    values = np.moveaxis(level.read_in_chunks(window)[channels], 0, -1)
+    values = np.pad(values, [(0, -values.shape[0] % _TILE), (0, -values.shape[1] % _TILE), (0, 0)])
+    return [
+        zlib.compress(tile.tobytes(), 1) for tile in np.hsplit(values, values.shape[1] // _TILE)
+    ]

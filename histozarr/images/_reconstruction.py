@@ -1,8 +1,9 @@
-"""Sections as one lazy volume: each voxel takes the nearest section that has tissue there."""
+"""Sections as one lazy volume: a voxel averages those within it, or else takes the nearest."""
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -32,20 +33,31 @@ class Leaf:
     recolour: Callable[[Array], Array]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Page:
-    """A section before it is opened: its world box, and how far from its surface it stands for."""
+    """A section before it is opened. Pages with one `token` are the same.
 
-    low: Array
-    high: Array
+    Attributes:
+        low, high: its world box.
+        reach: how far from its surface it stands for.
+        blended: whether it is averaged with others that pass through the same voxel.
+    """
+
+    token: str
+    low: Array = field(compare=False)
+    high: Array = field(compare=False)
     reach: float
-    open: Callable[[], Leaf]
+    blended: bool
+    open: Callable[[], Leaf] = field(compare=False)
 
 
-def reconstruct(pages: Sequence[Page], like: Image, grid: Grid) -> tuple[Image, Image]:
+def reconstruct(
+    pages: Sequence[Page], like: Image, grid: Grid, chunks: tuple[int, ...] | None = None
+) -> tuple[Image, Image]:
     """The volume, with the channels of `like`, and the number of each voxel's page, from 1."""
-    values = [_Filled(pages, level, like) for level in pyramid_grids(grid, average=True)]
-    origin = [_Filled(pages, level, None) for level in pyramid_grids(grid, average=False)]
+    filling = _Filling(pages, like)
+    values = [_Filled(filling, level, False, chunks) for level in pyramid_grids(grid, average=True)]
+    origin = [_Filled(filling, level, True, chunks) for level in pyramid_grids(grid, average=False)]
     return (
         Image(values, name=like.name, channels=like.channels),
         Image(origin, name=f"origin of {like.name}", kind="labels"),
@@ -57,36 +69,70 @@ def _opened(page: Page) -> Leaf:
     return page.open()
 
 
-class _Filled(Pixels):
-    def __init__(self, pages: Sequence[Page], grid: Grid, like: Image | None) -> None:
-        dtype = like.dtype if like else np.dtype(np.uint32 if len(pages) >= 2**16 else np.uint16)
-        super().__init__(grid, like._pyramid[0].channels if like else 1, dtype)
-        self._pages, self._numbers_only = pages, like is None
-        self._blank = like._blank if like else 0
+class _Filling:
+    """Works out values and origins together, and keeps the last origins for whoever asks next."""
 
-    def read(self, window: Window) -> Array:
-        grid = self.grid.window(window)
-        out = np.full((self.channels, grid.size), self._blank, self.dtype)
-        nearest, voxel = np.full(grid.size, np.inf, np.float32), float(grid.spacing.max())
+    def __init__(self, pages: Sequence[Page], like: Image) -> None:
+        self._pages, self._blank = pages, like._blank
+        self.channels, self.dtype = like._pyramid[0].channels, like.dtype
+        self.numbers = np.dtype(np.uint32 if len(pages) >= 2**16 else np.uint16)
+        self._last: tuple[Grid, Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+    def origin(self, grid: Grid) -> Array:
+        last = self._last
+        return last[1] if last and last[0] == grid else self.fill(grid, with_values=False)[1]
+
+    def fill(self, grid: Grid, with_values: bool = True) -> tuple[Array, Array]:
+        size, voxel = grid.size * with_values, float(grid.spacing.max())
+        values = np.full((self.channels, size), self._blank, self.dtype)
+        sums, weights = np.zeros((self.channels, size), np.float32), np.zeros(size, np.float32)
+        origin, nearest = np.zeros(grid.size, self.numbers), np.full(grid.size, np.inf, np.float32)
         for number, page in enumerate(self._pages, start=1):
-            reach = max(page.reach, voxel / 2)
+            reach = max(page.reach, voxel * (0.75 if page.blended else 0.5))
             box = grid._window_within(page.low - reach, page.high + reach)
             if box is None:
                 continue
             leaf = _opened(page)
             places, points, distances = _hits(leaf, grid, box, reach)
             nearer = distances < nearest[places]
-            places, points = places[nearer], points[nearer]
-            nearest[places] = distances[nearer]
-            if len(places):
-                out[:, places] = number if self._numbers_only else self._values(leaf, points, voxel)
-        return out.reshape(-1, *grid.shape)
+            nearest[places[nearer]], origin[places[nearer]] = distances[nearer], number
+            if with_values and len(places):
+                own = self._values(leaf, points, voxel)
+                values[:, places[nearer]] = own[:, nearer]
+                shares = page.blended * (1 - distances / (0.75 * voxel)).clip(0)
+                sums[:, places] += shares * own
+                weights[places] += shares
+        means = sums[:, weights > 0] / weights[weights > 0]
+        values[:, weights > 0] = means if self.dtype.kind == "f" else np.rint(means)
+        self._last = grid, origin
+        return values, origin
 
     def _values(self, leaf: Leaf, points: Array, voxel: float) -> Array:
         values = np.empty((self.channels, len(points)), self.dtype)
         points = leaf.to_image._map(points) if leaf.to_image else points
         sample(leaf.image._level_for(voxel), points, "linear", self._blank, values)
         return leaf.recolour(values)
+
+
+class _Filled(Pixels):
+    def __init__(
+        self, filling: _Filling, grid: Grid, numbers: bool, chunks: tuple[int, ...] | None
+    ) -> None:
+        channels, dtype = (1, filling.numbers) if numbers else (filling.channels, filling.dtype)
+        super().__init__(grid, channels, dtype)
+        self._filling, self._numbers, self._chunks = filling, numbers, chunks
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self._chunks or super().chunks
+
+    def read(self, window: Window) -> Array:
+        grid = self.grid.window(window)
+        read = self._filling.origin(grid) if self._numbers else self._filling.fill(grid)[0]
+        return read.reshape(-1, *grid.shape)
 
 
 def _hits(leaf: Leaf, grid: Grid, box: Window, reach: float) -> tuple[Array, Array, Array]:

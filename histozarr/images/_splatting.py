@@ -1,10 +1,12 @@
 """Push a section's pixels into a volume's voxels."""
 
 import threading
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from histozarr._cluster import Scheduler
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import covers
@@ -31,7 +33,13 @@ def splat(
         like: the volume, or its grid.
         mask: non-zero on the part of `image` to use, such as its `tissue_mask`.
     """
-    grid = like.grid if isinstance(like, Image) else like
+    return splat_on(None, image, transform, like.grid if isinstance(like, Image) else like, mask)
+
+
+def splat_on(
+    scheduler: Scheduler | None, image: Image, transform: Transform, grid: Grid, mask: Image | None
+) -> tuple[Image, Image]:
+    """`splat`. With a scheduler, the section is read now, as a graph."""
     if (image.ndim, transform.source_ndim, transform.target_ndim, grid.ndim) != (2, 2, 3, 3):
         raise InputError(
             f"splat takes a 2D image, a 2D → 3D transform and a volume, not {image!r}, "
@@ -40,6 +48,8 @@ def splat(
     if image.kind not in ("scalar", "labels"):
         raise InputError(f"{image.name}: a {image.kind} map cannot be averaged into voxels.")
     hits = _Hits(image, transform, grid, mask)
+    if scheduler:
+        hits.get(scheduler.map)
     dtype = image.dtype if image.kind == "labels" else np.dtype(np.float32)
     values = _Scattered(hits, slice(1, None), image._pyramid[0].channels, dtype)
     coverage = _Scattered(hits, slice(0, 1), 1, np.dtype(np.float32))
@@ -70,14 +80,14 @@ class _Hits:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.Lock())
 
-    def get(self) -> tuple[Array, Array]:
+    def get(self, each: Callable[..., Iterable[Any]] = map) -> tuple[Array, Array]:
         """Flat voxel indices, and for each its coverage followed by its values."""
         with self._lock:
-            self._found = self._found or self._compute()
+            self._found = self._found or self._compute(each)
         return self._found
 
-    def _compute(self) -> tuple[Array, Array]:
-        parts = [self._land(window) for window in tiles(self._values.grid.shape, (512, 512))]
+    def _compute(self, each: Callable[..., Iterable[Any]]) -> tuple[Array, Array]:
+        parts = list(each(self._land, list(tiles(self._values.grid.shape, (512, 512)))))
         voxels, areas, values = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
         distinct, sums = group_sums(voxels, np.vstack([areas, areas * values]))
         sums[1:] /= sums[0]

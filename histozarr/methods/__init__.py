@@ -1,12 +1,12 @@
 """The registration methods and their presets."""
 
 from histozarr.methods._fit import Fit, open_fit
-from histozarr.methods._matching import match_blocks
-from histozarr.methods._mosaic import register_blocks
+from histozarr.methods._mosaic.joint_placement import register_blocks
+from histozarr.methods._photo_route.matching import match_blocks
+from histozarr.methods._photo_route.sites import Sites, find_sites
 from histozarr.methods._register import register, register_together
-from histozarr.methods._series import register_series
-from histozarr.methods._sites import Sites, find_sites
-from histozarr.methods._synthesis import Synthesis
+from histozarr.methods._series.sections import register_series
+from histozarr.methods._synthesis.synthetic import Synthesis
 
 __all__ = [
     "Fit",

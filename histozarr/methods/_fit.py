@@ -4,20 +4,19 @@ import base64
 import functools
 import html
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from histozarr._errors import InputError
 from histozarr.formats._arrays import read_pictures
-from histozarr.formats._stores import Location, absolute, read_record
+from histozarr.formats._stores import Location, absolute, read_record, why_outdated
 from histozarr.formats._transform_store import decode, write_transform_store
 from histozarr.grids._grid import Grid
-from histozarr.methods._synthesis import Synthesis, as_images
-from histozarr.registration._evidence import Verdict, worst
+from histozarr.methods._synthesis.synthetic import Synthesis, Synthetic, as_images
 from histozarr.registration._schedule import Step
-from histozarr.registration._synthesis import Synthetic
+from histozarr.registration._verdicts import Judgement, Verdict, failing
 from histozarr.transforms._base import Transform
 
 
@@ -29,6 +28,7 @@ class Fit:
         transform: maps points of the source to points of the target.
         verdict: `good`, `check` or `failed`.
         reasons: why it is not good, each with a mend.
+        notes: what was assumed or found that does not speak against it.
         evidence: the measurements behind the verdict.
         steps: the `name`, `transform` and `cost` after each step, from the start to the last.
         mirrored: whether the source shows the other face than the usual one, or than the target.
@@ -46,6 +46,7 @@ class Fit:
     plane: str | None
     preset: str
     settings: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
     _source_grid: Grid
     _target_grid: Grid
     _draw: Callable[[], dict[str, bytes]]
@@ -64,10 +65,9 @@ class Fit:
         """Write a PNG of the source, the target brought onto it, and their edges."""
         Path(destination).write_bytes(self._repr_png_())
 
-    def _doubted(self, reasons: Sequence[str]) -> "Fit":
-        """This fit, called `check` at best if there are such reasons."""
-        verdict = worst([self.verdict, "check" if reasons else "good"])
-        return replace(self, verdict=verdict, reasons=[*reasons, *self.reasons])
+    @property
+    def _judgement(self) -> Judgement:
+        return Judgement(self.verdict, tuple(self.reasons))
 
     def _save(self, destination: str, extra: Mapping[str, Any]) -> None:
         plain = ("verdict", "reasons", "evidence", "mirrored", "plane", "preset", "settings")
@@ -81,6 +81,7 @@ class Fit:
         ]
         record = {
             "fit": {name: getattr(self, name) for name in plain},
+            "notes": self.notes,
             "steps": steps,
             "source_grid": self._source_grid,
             "target_grid": self._target_grid,
@@ -114,7 +115,17 @@ class Fit:
 
     def __repr__(self) -> str:
         lines = [f"<Fit {self.preset}: {self.verdict}{', mirrored' if self.mirrored else ''}>"]
-        return "\n".join(lines + [f"  {reason}" for reason in self.reasons])
+        return "\n".join(lines + [f"  {reason}" for reason in (*self.reasons, *self.notes)])
+
+
+def judged_as(fit: Fit, judgement: Judgement) -> Fit:
+    """The fit, with this verdict and these reasons."""
+    return replace(fit, verdict=judgement.verdict, reasons=list(judgement.reasons))
+
+
+def no_better_than(fit: Fit, judgement: Judgement) -> Fit:
+    """The fit, with what else speaks against it."""
+    return judged_as(fit, judgement + fit._judgement)
 
 
 def open_fit(location: Location) -> Fit:
@@ -127,8 +138,9 @@ def open_fit(location: Location) -> Fit:
         {key: record[key] for key in ("transform", "steps", "source_grid", "target_grid")}, location
     )
     synthetic = decode(record.get("synthetic"), location)
-    return Fit(
+    fit = Fit(
         _synthetic=synthetic and Synthetic(**synthetic),
+        notes=record.get("notes", []),
         transform=parts["transform"],
         steps=[
             Step(s["name"], s["transform"], math.nan if s["cost"] is None else s["cost"])
@@ -139,3 +151,5 @@ def open_fit(location: Location) -> Fit:
         _draw=functools.partial(read_pictures, location, record),
         **record["fit"],
     )
+    outdated = why_outdated(location, record)
+    return no_better_than(fit, failing(outdated)) if outdated else fit

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 
 from histozarr._errors import InputError
+from histozarr.formats._nifti import VOLUME_SUFFIXES
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
-from histozarr.formats._volumes import VOLUME_SUFFIXES
 from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.registration._greyscale import Greyscale, greyscale_of

@@ -1,6 +1,7 @@
 """The engine: costs, regularisers, and the optimisation of any part of a chain."""
 
 from histozarr.registration._bases import Free
+from histozarr.registration._cost_registry import add_cost
 from histozarr.registration._costs import Cost, FeatureCost, Reading, Term
 from histozarr.registration._intensity_costs import (
     CorrelationRatio,
@@ -34,5 +35,6 @@ __all__ = [
     "Reading",
     "SquaredDifference",
     "Term",
+    "add_cost",
     "optimise",
 ]

@@ -98,8 +98,10 @@ class Basis(ABC):
         return 0.0
 
     @abstractmethod
-    def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
-        """The Gauss-Newton step, taking the costs to curve `boldness` times less than they say."""
+    def step(
+        self, links: Sequence[Transform], forces: Sequence[Forces], relaxation: float
+    ) -> Array:
+        """The Gauss-Newton step, with the costs' curvature divided by `relaxation`."""
 
     def _solve(self, hessian: Array, gradient: Array, at: Array) -> Array:
         """Solve for the parameters that are not held, or pressed against a bound."""
@@ -134,7 +136,9 @@ def as_points(inputs: Grid | Array) -> Array:
 class LinearBasis(Basis):
     """A run of linear links. Whatever their parameters, only the blocks' moments matter."""
 
-    def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
+    def step(
+        self, links: Sequence[Transform], forces: Sequence[Forces], relaxation: float
+    ) -> Array:
         run: list[Linear] = links[self.start : self.stop]  # type: ignore[assignment]
         derivatives = []
         for place in self.places:
@@ -145,7 +149,7 @@ class LinearBasis(Basis):
                 derivative = later.matrix @ derivative
             derivatives.append(derivative[:, :-1])
         hessian, gradient = linear_sums(np.concatenate(derivatives), forces)
-        return self._solve(hessian / boldness, gradient, self.parameters(links))
+        return self._solve(hessian / relaxation, gradient, self.parameters(links))
 
 
 def linear_sums(generators: Array, forces: Sequence[Forces]) -> tuple[Array, Array]:
@@ -198,7 +202,9 @@ class RadialBasis(Basis):
         strain = self.parameters(links) - self._rest
         return float(strain @ self._energy @ strain)
 
-    def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
+    def step(
+        self, links: Sequence[Transform], forces: Sequence[Forces], relaxation: float
+    ) -> Array:
         field: RadialField = links[self.start]  # type: ignore[assignment]
         hessian, gradient = 2 * self._energy, 2 * self._energy @ (field.parameters - self._rest)
         for inputs, A, b in forces:
@@ -206,7 +212,7 @@ class RadialBasis(Basis):
                 second, first = _separable_sums(field, inputs, A, b)
             else:
                 second, first = _scattered_sums(field, as_points(inputs), A, b)
-            hessian += second.reshape(hessian.shape) / boldness
+            hessian += second.reshape(hessian.shape) / relaxation
             gradient += first.ravel()
         return self._solve(hessian, gradient, field.parameters)
 

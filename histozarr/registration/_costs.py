@@ -9,7 +9,7 @@ import numpy as np
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
-from histozarr.registration._blocks import feature_blocks
+from histozarr.registration._normal_equations import feature_blocks
 from histozarr.registration._pair import Pair
 
 

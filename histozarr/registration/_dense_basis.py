@@ -43,8 +43,10 @@ class DenseBasis(Basis):
     def penalty(self, links: Sequence[Transform]) -> float:
         return float((self._spectrum * self._strain(links) ** 2).sum(dtype=float) / 2)
 
-    def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
-        A, b = blocks_on(self._grid, forces, boldness)
+    def step(
+        self, links: Sequence[Transform], forces: Sequence[Forces], relaxation: float
+    ) -> Array:
+        A, b = blocks_on(self._grid, forces, relaxation)
         typical = np.einsum("ii...->i...", A).mean(axis=self._axes, keepdims=True)
         diagonal = self._spectrum + 1e-3 * typical.mean() + np.float32(1e-30)
 
@@ -73,7 +75,7 @@ class DenseBasis(Basis):
         return list(links)
 
 
-def blocks_on(nodes: Grid, forces: Sequence[Forces], boldness: float) -> tuple[Array, Array]:
+def blocks_on(nodes: Grid, forces: Sequence[Forces], relaxation: float) -> tuple[Array, Array]:
     """Each point's block, shared among the nodes round it, which bounds the true matrix.
 
     `A` is `(d, d, *shape)` and `b` is `(d, *shape)`.
@@ -87,7 +89,9 @@ def blocks_on(nodes: Grid, forces: Sequence[Forces], boldness: float) -> tuple[A
         blocks = (np.ascontiguousarray(part, np.float32).reshape(len(cells), -1) for part in (A, b))
         _splat(*blocks, cells, shares, np.cumprod((1, *nodes.shape[:0:-1])), sums)
     planar = np.ascontiguousarray(sums.T).reshape(-1, *nodes.shape)
-    return (planar[:-ndim] / np.float32(boldness)).reshape(ndim, ndim, *nodes.shape), planar[-ndim:]
+    return (planar[:-ndim] / np.float32(relaxation)).reshape(ndim, ndim, *nodes.shape), planar[
+        -ndim:
+    ]
 
 
 def _cells(points: Array, nodes: Grid) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeVar
 
-_BOLDEST = 12.0
+_MAX_RELAXATION = 12.0
 
 State = TypeVar("State")
 
@@ -24,24 +24,24 @@ def gauss_newton(problem: Problem[State], iterations: int, tolerance: float) -> 
     """Step each basis in turn until a round gains less than `tolerance`, as a share of the value.
 
     Unmatched texture adds curvature but no slope, so plain steps come out short. Each basis
-    therefore learns, from its line searches, how much bolder to be.
+    therefore learns, from its line searches, how far to over-relax them.
     """
     state: Any = problem.initial
-    boldness = dict.fromkeys(problem.bases, 2.0)
+    relaxation = dict.fromkeys(problem.bases, 2.0)
     for _ in range(iterations):
         before = state.value
         for basis in problem.bases:
-            state, length = _line_search(problem, state, basis, boldness[basis])
-            boldness[basis] = min(max(boldness[basis] * length, 0.5), _BOLDEST)
+            state, length = _line_search(problem, state, basis, relaxation[basis])
+            relaxation[basis] = min(max(relaxation[basis] * length, 0.5), _MAX_RELAXATION)
         if before - state.value <= tolerance * abs(before):
             break
     return state
 
 
 def _line_search(
-    problem: Problem[Any], state: Any, basis: Any, boldness: float
+    problem: Problem[Any], state: Any, basis: Any, relaxation: float
 ) -> tuple[Any, float]:
-    step = basis.step(state.links, problem.forces(state, basis), boldness)
+    step = basis.step(state.links, problem.forces(state, basis), relaxation)
 
     def at(length: float) -> Any:
         return problem.evaluate(basis.moved(state.links, length * step))

@@ -10,13 +10,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array, apply_matrix
 from histozarr.registration._bases import Forces, as_points, linear_sums, solve_damped
 from histozarr.registration._costs import Cost, Reading, Term
 from histozarr.registration._gauss_newton import gauss_newton
 from histozarr.registration._pair import Pair
-from histozarr.transforms._base import Transform
+from histozarr.transforms._base import Transform, homogeneous
 
 PARAMETERS = 8
 _TWISTS = np.zeros((6, 4, 4))
@@ -63,6 +64,27 @@ class Coupling(Protocol):
         """Its value, and a way to get its Gauss-Newton matrix and gradient in all parameters."""
 
 
+class Bounds(NamedTuple):
+    """How far each pose may shift, in mm, and turn, in degrees, along and about each axis."""
+
+    shift: float = np.inf
+    rotation: float = np.inf
+
+    def hold(self, pose: Array, start: Array, centre: Array) -> Array:
+        """`pose`, or the nearest that lies within these bounds of `start`."""
+        turn = Rotation.from_matrix(linalg.polar(pose[:3, :3] @ np.linalg.inv(start[:3, :3]))[0])
+        angles = turn.as_rotvec(degrees=True).clip(-self.rotation, self.rotation)
+        linear = (Rotation.from_rotvec(angles, degrees=True) * turn.inv()).as_matrix() @ pose[
+            :3, :3
+        ]
+        was, landed = (each[:3] @ [*centre, 1] for each in (start, pose))
+        landed = was + (landed - was).clip(-self.shift, self.shift)
+        return homogeneous(linear, landed - linear @ centre)
+
+
+_UNBOUNDED = Bounds()
+
+
 def fit_jointly(
     members: Sequence[Member],
     poses: Sequence[Array],
@@ -70,12 +92,13 @@ def fit_jointly(
     couplings: Sequence[Coupling] = (),
     iterations: int = 10,
     tolerance: float = 1e-4,
+    bounds: Bounds = _UNBOUNDED,
 ) -> list[Array]:
     """The 4×4 poses that minimise the members' summed costs and the couplings.
 
     Each column of `ties`, `(8 × members, P)`, is one way in which they may move.
     """
-    joint = _Joint(members, poses, ties, couplings)
+    joint = _Joint(members, poses, ties, couplings, bounds)
     return list(gauss_newton(joint, iterations, tolerance).links)
 
 
@@ -108,7 +131,9 @@ class _Joint:
         poses: Sequence[Array],
         ties: Array,
         couplings: Sequence[Coupling],
+        bounds: Bounds = _UNBOUNDED,
     ) -> None:
+        self._bounds = bounds
         self._members, self._ties, self._couplings = members, ties, couplings
         self.bases, self.initial = [self], self.evaluate(poses)
 
@@ -125,7 +150,7 @@ class _Joint:
     def forces(self, state: _State, basis: "_Joint") -> _State:
         return state
 
-    def step(self, poses: Sequence[Array], state: _State, boldness: float) -> Array:
+    def step(self, poses: Sequence[Array], state: _State, relaxation: float) -> Array:
         own = []
         for member, pose, readings in zip(self._members, poses, state.readings, strict=True):
             forces = [
@@ -133,7 +158,7 @@ class _Joint:
                 for (_, weight, points), reading in zip(member.terms, readings, strict=True)
             ]
             own.append(linear_sums(member.generators(pose), forces))
-        hessian = linalg.block_diag(*(second for second, _ in own)) / boldness
+        hessian = linalg.block_diag(*(second for second, _ in own)) / relaxation
         gradient = np.concatenate([first for _, first in own])
         for second, first in (sums() for sums in state.sums):
             hessian, gradient = hessian + second, gradient + first
@@ -142,9 +167,13 @@ class _Joint:
 
     def moved(self, poses: Sequence[Array], step: Array) -> list[Array]:
         steps = step.reshape(-1, PARAMETERS)
-        return [
+        moved = [
             linalg.expm(np.tensordot(own[:6], _TWISTS, 1))
             @ pose
             @ linalg.expm(np.tensordot(own[6:].clip(-0.2, 0.2), member.scalings(), 1))
             for member, pose, own in zip(self._members, poses, steps, strict=True)
         ]
+        if self._bounds == _UNBOUNDED:
+            return moved
+        centres = [member.centre for member in self._members]
+        return list(map(self._bounds.hold, moved, self.initial.links, centres))

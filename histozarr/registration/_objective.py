@@ -12,9 +12,9 @@ import numpy as np
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, apply_matrix
 from histozarr.registration._bases import Basis, Forces, Free, LinearBasis, RadialBasis, as_points
-from histozarr.registration._blocks import pull_back
 from histozarr.registration._costs import Cost, Reading
 from histozarr.registration._dense_basis import DenseBasis
+from histozarr.registration._normal_equations import pull_back
 from histozarr.registration._pair import Pair
 from histozarr.registration._spline_basis import SplineBasis
 from histozarr.transforms._base import Chain, Linear, Transform

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -11,22 +11,15 @@ from scipy import ndimage
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.registration._bobyqa import bobyqa
+from histozarr.registration._cost_registry import BUILT_IN
 from histozarr.registration._costs import Cost
 from histozarr.registration._gauss_newton import gauss_newton
 from histozarr.registration._greyscale import Greyscale, SplineSampler
-from histozarr.registration._intensity_costs import (
-    CorrelationRatio,
-    LocalCorrelation,
-    MutualInformation,
-    SquaredDifference,
-)
 from histozarr.registration._landmarks import Landmarks
-from histozarr.registration._mind import Mind
 from histozarr.registration._models import Placement, free_model, settled
 from histozarr.registration._objective import Objective, State
 from histozarr.registration._pair import Pair, sample_source
 from histozarr.registration._settings import Settings, Size, StepSettings
-from histozarr.registration._synthesis import Synthetic, SyntheticDifference
 from histozarr.transforms._base import Chain, Transform
 
 SOLVERS: dict[str, Callable[[Objective, int, float], State]] = {
@@ -48,15 +41,21 @@ class Step:
 
 @dataclass
 class Candidate:
-    """One start, and what became of it."""
+    """One start, and what became of it. `rivalry` is the last one among those that ran with it."""
 
     placement: Placement
     cost: float = np.nan
     steps: list[Step] = field(default_factory=list)
+    rivalry: Rivalry | None = None
+
+    @property
+    def transform(self) -> Transform:
+        """The map after its last step."""
+        return self.steps[-1].transform
 
 
 @dataclass(frozen=True)
-class Contest:
+class Rivalry:
     """The winner and the best fit elsewhere, as they stood when they last met."""
 
     winner: Transform
@@ -65,42 +64,49 @@ class Contest:
 
 
 def costs_of(
-    settings: Settings, step: StepSettings, synthetic: Synthetic | None = None
+    settings: Settings,
+    weights: Mapping[str, float] | None,
+    learnt: Mapping[str, Cost] | None = None,
 ) -> list[tuple[Cost, float]]:
-    """A step's costs of the images, and their weights."""
-    by_name: dict[str, Cost] = {
-        "mind": Mind(settings.mind_floor),
-        "local-correlation": LocalCorrelation(
-            settings.correlation_radius, settings.correlation_floor
-        ),
-        "mutual-information": MutualInformation(),
-        "correlation-ratio": CorrelationRatio(),
-        "squared-difference": SquaredDifference(),
-    }
-    if synthetic:
-        by_name["synthesis"] = SyntheticDifference(synthetic)
-    weights = settings.costs if step.costs is None else step.costs
-    return [(by_name[name], weight) for name, weight in weights.items() if weight]
+    """The costs with these weights, or else the preset's own."""
+    ready = {name: cost for name, (cost, _) in settings._added_costs.items()} | dict(learnt or {})
+    return [
+        (ready[name] if name in ready else BUILT_IN[name](settings), weight)
+        for name, weight in (settings.costs if weights is None else weights).items()
+        if weight
+    ]
 
 
+@dataclass(frozen=True, eq=False)
 class Schedule:
-    """A source, a target and the settings that relate them."""
+    """A source, a target and the settings that relate them.
 
-    def __init__(
-        self,
-        source: Greyscale,
-        target: Greyscale,
-        settings: Settings,
-        landmarks: Landmarks | None = None,
-    ) -> None:
-        self.source, self.target, self.settings = source, target, settings
-        self.landmarks = landmarks
-        self.priors: list[Cost] = []
-        self.synthetic: Synthetic | None = None
-        self.width = source.width  # what relative levels are shares of
-        self._probes = source.probes(200)
-        self._sources: dict[float, tuple[Grid, Array, Array]] = {}
-        self.contest: Contest | None = None
+    Attributes:
+        priors: added to every step's costs.
+        learnt: costs that a method has made for this pair, by the names that steps give them.
+        span: what relative levels are shares of, if not the source's width.
+    """
+
+    source: Greyscale
+    target: Greyscale
+    settings: Settings
+    landmarks: Landmarks | None = None
+    priors: Sequence[Cost] = ()
+    learnt: Mapping[str, Cost] | None = None
+    span: float | None = None
+
+    @property
+    def width(self) -> float:
+        """What relative levels are shares of."""
+        return self.span or self.source.width
+
+    @functools.cached_property
+    def _probes(self) -> Array:
+        return self.source.probes(200)
+
+    @functools.cached_property
+    def _sources(self) -> dict[float, tuple[Grid, Array, Array]]:
+        return {}
 
     def pixel(self, level: Size) -> float:
         """A level's pixel size: no finer than the images warrant, nor too coarse to show them."""
@@ -143,12 +149,6 @@ class Schedule:
             candidate.steps.append(Step("start", self._chain(candidate), np.nan))
         return self.resume(candidates, self.settings.steps if steps is None else steps)
 
-    def with_source(self, source: Greyscale) -> Schedule:
-        """The same, for the source with another mask."""
-        other = copy.copy(self)
-        other.source, other._sources = source, {}
-        return other
-
     def resume(
         self, candidates: list[Candidate], steps: Mapping[str, StepSettings]
     ) -> list[Candidate]:
@@ -182,7 +182,7 @@ class Schedule:
 
     def costs(self, step: StepSettings) -> list[tuple[Cost, float]]:
         """A step's costs and their weights, with the landmarks and the priors."""
-        settings, costs = self.settings, costs_of(self.settings, step, self.synthetic)
+        settings, costs = self.settings, costs_of(self.settings, step.costs, self.learnt)
         if self.landmarks:
             tolerance = settings.landmark_tolerance.millimetres(self.width)
             costs.append((self.landmarks, tolerance**-2))
@@ -198,7 +198,9 @@ class Schedule:
             self._solve(candidate, step, self._objective(candidate, step, pair))
         ranked = sorted(candidates, key=lambda candidate: candidate.cost)
         if rival := self._rival(ranked):
-            self.contest = Contest(self._chain(ranked[0]), self._chain(rival), pixel)
+            rivalry = Rivalry(self._chain(ranked[0]), self._chain(rival), pixel)
+            for candidate in ranked:
+                candidate.rivalry = rivalry
         return ranked
 
     def _polish(self, candidate: Candidate, step: StepSettings, pixel: float) -> None:

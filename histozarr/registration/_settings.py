@@ -6,10 +6,19 @@ import itertools
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    PrivateAttr,
+    model_validator,
+)
 
 from histozarr._units import parse_length
 from histozarr._yaml import Strict
+from histozarr.registration._cost_registry import ADDED, known_cost
+from histozarr.registration._costs import Cost
 from histozarr.registration._pair import Region
 
 
@@ -41,14 +50,7 @@ SizeSetting = Annotated[Size, PlainValidator(Size.parse), PlainSerializer(str)]
 Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
-CostName = Literal[
-    "mind",
-    "local-correlation",
-    "mutual-information",
-    "correlation-ratio",
-    "squared-difference",
-    "synthesis",
-]
+CostName = Annotated[str, BeforeValidator(known_cost)]
 Model = Literal[
     "rigid", "similarity", "affine", "in-plane", "surface", "dense", "spline", "velocity"
 ]
@@ -160,6 +162,7 @@ class SeriesSettings(Strict):
     angle: Positive = 2
     prior: Weight = 0.0007
     spacing_error: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    anchors: Annotated[int, Field(ge=1, le=1000)] = 7
     rounds: Annotated[int, Field(ge=1, le=20)] = 2
     nearly_empty: Annotated[float, Field(ge=0, le=1)] = 0.15
 
@@ -170,6 +173,7 @@ class SerialSettings(Strict):
     up_to: SizeSetting = Size(1.0, relative=False)
     neighbours: Annotated[int, Field(ge=0, le=10)] = 2
     smoothness: Weight = 0.6
+    costs: dict[CostName, Weight] = {"local-correlation": 1.0}
     level: SizeSetting = Size(0.008, relative=True)
     knot_spacing: SizeSetting = Size(0.1, relative=True)
     elastic: Weight = 0.7
@@ -209,6 +213,7 @@ class Settings(Strict):
 
     description: str = ""
     dimensions: tuple[Annotated[int, Field(ge=2, le=3)], Annotated[int, Field(ge=2, le=3)]]
+    template: bool = False
     photos: list[Literal["source", "target"]] = []
     size_range: tuple[Positive, Positive] = (0.125, 3)
     region: Region = "outline"
@@ -229,6 +234,16 @@ class Settings(Strict):
     mosaic: MosaicSettings = MosaicSettings()
     sites: SiteSettings = SiteSettings()
     verdict: VerdictSettings = VerdictSettings()
+    # Kept here, so that they reach other processes.
+    _added_costs: dict[str, tuple[Cost, int]] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _carry_added_costs(self) -> Self:
+        steps = [*self.steps.values(), *self.hemispheres.steps.values()]
+        steps += self.learning.steps.values() if self.learning else []
+        named = set(self.costs).union(self.serial.costs, *(step.costs or () for step in steps))
+        self._added_costs.update({name: ADDED[name] for name in sorted(named & ADDED.keys())})
+        return self
 
     @model_validator(mode="after")
     def _steps_suit_the_images(self) -> Self:
@@ -249,11 +264,16 @@ class Settings(Strict):
             if not any((self.costs if step.costs is None else step.costs).values()):
                 raise ValueError(f"steps.{name}: has no cost. Give one of `costs` a weight.")
             dense |= step.model == "dense"
+        if self.serial.costs.get("synthesis") or not any(self.serial.costs.values()):
+            raise ValueError("serial.costs: needs a weight on a cost other than synthesis.")
         if not self.active_steps:
             raise ValueError("every step is disabled. Enable one.")
         if self.learning and self.dimensions != (2, 2):
             raise ValueError("learning: needs a 2D source and a 2D target.")
         return self
+
+    def _searching(self, **changes: object) -> Self:
+        return self.model_copy(update={"search": self.search.model_copy(update=changes)})
 
     @property
     def linear_steps(self) -> dict[str, StepSettings]:

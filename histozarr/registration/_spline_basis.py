@@ -79,7 +79,9 @@ class SplineBasis(Basis):
         strain = self._strain(links)
         return float(np.vdot(strain, self._stress(strain)))
 
-    def step(self, links: Sequence[Transform], forces: Sequence[Forces], boldness: float) -> Array:
+    def step(
+        self, links: Sequence[Transform], forces: Sequence[Forces], relaxation: float
+    ) -> Array:
         field = links[self.start]
         if isinstance(field, VelocityField):  # a change of velocity acts halfway along the flow
             starts = [as_points(force.inputs) for force in forces]
@@ -87,7 +89,7 @@ class SplineBasis(Basis):
                 force._replace(inputs=(points + field._map(points)) / 2)
                 for force, points in zip(forces, starts, strict=True)
             ]
-        A, b = blocks_on(self._lattice, forces, boldness)
+        A, b = blocks_on(self._lattice, forces, relaxation)
         space = tuple(range(1, b.ndim))
         typical = np.einsum("ii...->i...", A).mean(axis=space, keepdims=True)
         typical /= self._lattice.spacing.prod()

@@ -25,7 +25,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Entry:
+class Item:
     """A sample, or a slab or subject with something of its own to show."""
 
     subject: str
@@ -49,10 +49,10 @@ class Entry:
         )
 
 
-def render_page(entries: Sequence[Entry]) -> str:
+def render_page(entries: Sequence[Item]) -> str:
     """The page's HTML."""
 
-    def rank(entry: Entry) -> tuple[int, float]:
+    def rank(entry: Item) -> tuple[int, float]:
         return _ORDER.index(entry.verdict), entry.weakest.evidence.get(
             "agreement", 0
         ) if entry.weakest else 0

@@ -34,7 +34,7 @@ def encode(picture: Array, format: str = "JPEG") -> bytes:
 
 
 def fit_pictures(
-    source: Greyscale, target: Greyscale, steps: Sequence[Transform]
+    source: Greyscale, target: Greyscale, steps: Sequence[Transform], first: int = 0
 ) -> dict[str, bytes]:
     """`source` and its `edges`; the target and the Jacobian at each step; `overlay`; `context`."""
     grid = view_grid(source)
@@ -42,7 +42,7 @@ def fit_pictures(
     edges = edges_of(fixed)[..., None] * np.array([*EDGE_COLOUR, 255], np.uint8)
     pictures = {"source.jpg": encode(fixed), "edges.png": encode(edges, "PNG")}
     tissue = source.on_tissue(points).reshape(grid.shape)
-    for number, step in enumerate(steps):
+    for number, step in enumerate(steps, start=first):
         mapped = step._map_grid(grid) if source.ndim == 2 else step._map(points)
         warped = grey_view(target, mapped, grid)
         pictures[f"target-{number}.jpg"] = encode(warped)

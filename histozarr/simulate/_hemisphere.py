@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array
 from histozarr.simulate._anatomy import Anatomy, Tissue
-from histozarr.simulate._pictures import fresh_colours
+from histozarr.simulate._imaging import fresh_colours
 from histozarr.simulate._scans import nifti, signal_of
 
 # Columns: a slab's x and y as seen from the first slab's side, and the way in which slabs follow.

@@ -10,10 +10,9 @@ import numpy as np
 
 from histozarr.grids._grid import Array
 from histozarr.simulate._anatomy import Anatomy, Tissue
-from histozarr.simulate._dissection import Picture
 from histozarr.simulate._geometry import View, Waves, turn
 from histozarr.simulate._hemisphere import Cuboid, Hemisphere
-from histozarr.simulate._pictures import (
+from histozarr.simulate._imaging import (
     BOARD,
     fresh_colours,
     photograph,
@@ -22,6 +21,7 @@ from histozarr.simulate._pictures import (
     write_jpeg,
     write_svs,
 )
+from histozarr.simulate._sampled_slabs import Picture
 from histozarr.simulate._scans import write_nifti
 
 FRAME, CASSETTE = (120.0, 90.0), (52.0, 58.0)  # inner mm

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array
 from histozarr.simulate._anatomy import Anatomy, Tissue
-from histozarr.simulate._dissection import Picture
 from histozarr.simulate._geometry import View, Waves, turn
-from histozarr.simulate._pictures import scan, stain_shares
+from histozarr.simulate._imaging import scan, stain_shares
+from histozarr.simulate._sampled_slabs import Picture
 from histozarr.simulate._scans import nifti, signal_of
 
 HIPPOCAMPUS, NEOCORTEX = (13.0, 11.0, 18.0), (24.0, 17.0, 27.0)  # semi-axes; sections cut the last

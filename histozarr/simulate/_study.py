@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._dissection import Picture, Slab
 from histozarr.simulate._geometry import Cut
-from histozarr.simulate._pictures import write_jpeg, write_svs
+from histozarr.simulate._imaging import write_jpeg, write_svs
+from histozarr.simulate._sampled_slabs import Picture, Slab
 from histozarr.simulate._scans import other_maps, structural, write_nifti
 
 

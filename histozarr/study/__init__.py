@@ -1,15 +1,20 @@
 """Studies: run them, then open their stacks, spaces and catalogue."""
 
-from histozarr.study._apply import apply
-from histozarr.study._catalog import Catalog, open_catalog
-from histozarr.study._check import check
-from histozarr.study._export import export
-from histozarr.study._findings import measure
-from histozarr.study._runner import run
-from histozarr.study._spaces import Spaces, open_spaces
-from histozarr.study._stacks import open_stack
-from histozarr.study._status import Result, Results, status
-from histozarr.study._volumes import Volume, open_volume
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+from histozarr.study._jobs.runner import run
+from histozarr.study._jobs.status import Result, Results, status
+from histozarr.study._results.apply import apply
+from histozarr.study._results.catalog import Catalog, open_catalog
+from histozarr.study._results.export import export
+from histozarr.study._results.spaces import Spaces, open_spaces
+from histozarr.study._results.stacks import open_stack
+from histozarr.study._results.volumes import Volume, open_volume
+from histozarr.study._spec.check import check
+
+measure: Callable[..., Any]
 
 __all__ = [
     "Catalog",
@@ -28,3 +33,9 @@ __all__ = [
     "run",
     "status",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "measure":  # released under this name, and now a floor above
+        return importlib.import_module("histozarr.analysis").measure
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

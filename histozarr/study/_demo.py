@@ -12,11 +12,11 @@ import yaml
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array
 from histozarr.methods._fit import open_fit
-from histozarr.simulate._dissection import Picture
 from histozarr.simulate._laboratory import Dissection, MosaicTruth, write_hemisphere
+from histozarr.simulate._sampled_slabs import Picture
 from histozarr.simulate._study import Protocol, Truth, write_subject
-from histozarr.study._layout import store_key
-from histozarr.study._spaces import Spaces, open_spaces
+from histozarr.study._jobs.layout import store_key
+from histozarr.study._results.spaces import Spaces, open_spaces
 
 if TYPE_CHECKING:
     from distributed import Client

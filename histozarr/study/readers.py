@@ -4,7 +4,7 @@ from typing import Any
 
 from intake.readers import BaseReader
 
-from histozarr.study._catalog import Catalog, open_catalog
+from histozarr.study._results.catalog import Catalog, open_catalog
 
 __all__ = ["CatalogReader"]
 

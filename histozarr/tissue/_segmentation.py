@@ -11,7 +11,7 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.images._thumbnails import thumbnail
-from histozarr.tissue._blocks import find_block_tissue
+from histozarr.tissue._block_tissue import find_block_tissue
 from histozarr.tissue._masks import Tissue, find_tissue, read_overview
 from histozarr.tissue._photos import find_photo_tissue
 

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import histozarr as hz
 from histozarr.formats import _slides
-from histozarr.simulate._pictures import aperio_description
+from histozarr.simulate._imaging import aperio_description
 from histozarr.transforms import RadialField, Rotation
 
 

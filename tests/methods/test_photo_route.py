@@ -8,8 +8,8 @@ import histozarr as hz
 from benchmarks import stain_pairs
 from benchmarks.harness import as_image
 from histozarr.methods._presets import load_settings, preset_names
-from histozarr.simulate._dissection import Slab
 from histozarr.simulate._geometry import Cut
+from histozarr.simulate._sampled_slabs import Slab
 from histozarr.transforms import RadialField
 from histozarr.transforms._linear import nearest_affine
 

@@ -8,8 +8,8 @@ import histozarr as hz
 from benchmarks import mri_to_mri
 from benchmarks.harness import as_image
 from benchmarks.simulated_slices import cut, errors_by_step
-from histozarr.simulate._dissection import Slab
 from histozarr.simulate._geometry import Cut
+from histozarr.simulate._sampled_slabs import Slab
 
 
 def errors(fit, picture):

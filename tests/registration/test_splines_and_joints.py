@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 
 import histozarr as hz
+from histozarr.methods._mosaic.coverage import Coverage, Shrinkage
+from histozarr.methods._series.consistency import Measurement, infer_corrections
 from histozarr.registration import Bending, Diffusion, Elastic, Free, SquaredDifference, optimise
-from histozarr.registration._consistency import Measurement, infer_corrections
-from histozarr.registration._coverage import Coverage, Shrinkage
 from histozarr.registration._greyscale import Sampler
 from histozarr.registration._joint import Member, _Joint
 from histozarr.registration._spline_basis import SplineBasis

@@ -13,7 +13,7 @@ import histozarr
 from histozarr.cli._app import app
 from histozarr.methods._presets import load_settings, preset_names
 from histozarr.registration._settings import Settings
-from histozarr.study._manifest import Manifest
+from histozarr.study._spec.schema import Manifest
 
 PACKAGES = (
     "formats grids images measures methods registration study study.readers tissue transforms"

@@ -153,7 +153,7 @@ def test_a_worker_dies_in_a_real_cluster(finished, cluster, tmp_path):
 def test_no_scheduler_is_an_input_error(finished, tmp_path, monkeypatch):
     import socket
 
-    monkeypatch.setattr("histozarr.study._cluster._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("histozarr._cluster._CONNECT_SECONDS", 0.5)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(hz.InputError, match="No dask scheduler"):

@@ -12,7 +12,7 @@ import xarray as xr
 import yaml
 
 import histozarr as hz
-from histozarr.study import _sources
+from histozarr.formats import _assembly
 
 
 def redone(results):
@@ -131,7 +131,7 @@ def test_a_slide_may_be_shared_among_tasks(small, threads, monkeypatch, rng):
 
     values = rng.integers(0, 255, (42, 43), "u1").repeat(100, 0).repeat(100, 1)
     tifffile.imwrite(small.folder / "large.tif", values, tile=(256, 256))
-    monkeypatch.setattr(_sources, "_BYTES_PER_TASK", 5_000_000)
+    monkeypatch.setattr(_assembly, "_BYTES_PER_SHARE", 5_000_000)
     small.subject["samples"]["back"]["stains"]["PLP"] = {"path": "large.tif", "pixel_size": 0.03}
     small.run(threads)
     stored = hz.open_image(small.out / "007/images/slides/back/PLP.zarr")

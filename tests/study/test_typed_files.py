@@ -19,7 +19,7 @@ from histozarr._units import parse_length
 from histozarr._yaml import read_yaml
 from histozarr.formats._patterns import natural_order
 from histozarr.formats._point_tables import PointTable, read_landmarks, read_points, write_points
-from histozarr.study._study_file import read_study
+from histozarr.study._spec.study_file import read_study
 
 STUDY = """\
 subjects:

@@ -7,7 +7,7 @@ import histozarr as hz
 from benchmarks.harness import as_image
 from benchmarks.photo_calibration import errors_after_warps, pixel_size_error
 from histozarr.simulate._laboratory import through_camera
-from histozarr.tissue._standardising import stain_gains, stain_strength, with_gain
+from histozarr.tissue._standardising import even_tones, stain_quantiles, with_tones
 
 
 def test_a_frame_gives_the_pixel_size(rng):
@@ -98,8 +98,9 @@ def test_stains_are_evened_out_whatever_the_share_of_white_matter(rng):
         for strength, share in ((0.7, 0.2), (1, 0.4), (1.3, 0.6))
     ]
     sections = [np.rint(244 * np.exp(-density) - 1).astype("u1") for density in densities]
-    gains = stain_gains(np.array([stain_strength(section, glass) for section in sections]))
+    tones = even_tones(np.array([stain_quantiles(s, glass) for s in sections]), np.arange(3.0))
     darkest = [
-        with_gain(gain, glass, section).min() for gain, section in zip(gains, sections, strict=True)
+        with_tones(own, glass, glass, section).min()
+        for own, section in zip(tones, sections, strict=True)
     ]
     assert max(darkest) - min(darkest) <= 2

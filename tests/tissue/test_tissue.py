@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import histozarr as hz
 from benchmarks.harness import as_image
-from histozarr.simulate._pictures import BOARD, add_ruler_and_label, photograph
+from histozarr.simulate._imaging import BOARD, add_ruler_and_label, photograph
 
 
 def blob(shape, centre, radius):

@@ -1,4 +1,9 @@
 description: The volumes of a brain's blocks, all at once, into its MRI.
+reads: [mosaic]
+refuses: [hemispheres.*, refinement.*, learning.*, photos, size_range, landmark_tolerance,
+  search.level, search.keep, search.rotation*, search.mirror, search.scales, search.tilt,
+  steps.*.solver, steps.*.keep, steps.*.min_gain, steps.*.optional, steps.*.try_spline,
+  steps.*.control_points, steps.*spacing, steps.*.elastic, steps.*diffusion, steps.*bending]
 dimensions: [3, 3]
 region: interior
 costs: {correlation-ratio: 0.5, local-correlation: 0.5}
@@ -15,3 +20,5 @@ verdict:
   min_similarity: 0.35
   min_agreement: 0.6
   min_overlap: 0.8
+against_template:
+  verdict: {min_similarity: 0.25, min_agreement: 0.35}

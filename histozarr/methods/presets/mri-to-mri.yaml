@@ -26,3 +26,5 @@ verdict:
   min_agreement: 0.8
   min_overlap: 0.8
   max_stretch: 2
+against_template:
+  verdict: {min_agreement: 0.55}

@@ -40,3 +40,5 @@ steps:
     through_plane_diffusion: 30
 verdict:
   min_agreement: 0.5
+against_template:
+  verdict: {min_similarity: 0.25, min_agreement: 0.3}

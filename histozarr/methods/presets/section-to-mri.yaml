@@ -43,3 +43,5 @@ steps:
 verdict:
   min_similarity: 0.42
   min_agreement: 0.62
+against_template:
+  verdict: {min_similarity: 0.36, min_agreement: 0.35, min_overlap: 0.8}

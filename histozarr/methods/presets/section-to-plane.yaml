@@ -1,5 +1,6 @@
 extends: section-to-slice
 description: A section of a placed block, onto the plane of the MRI at its depth.
+reads: [serial]
 blur: 2.4  # the plane is sampled at half the MRI's voxel size
 mind_floor: 0.015
 search:

@@ -1,4 +1,6 @@
 description: Parallel sections, some millimetres apart, into the MRI of their specimen.
+reads: [series, serial]
+refuses: [steps.*.shared, refinement.*, learning.*]
 dimensions: [2, 3]
 size_range: [0.1, 4]
 blur: 1.2
@@ -43,3 +45,6 @@ steps:
 verdict:
   max_stretch: 1.8
   min_similarity: 0.48
+against_template:
+  series: {spacing_error: 0.2}
+  verdict: {min_similarity: 0.33, min_agreement: 0.3, min_overlap: 0.8}

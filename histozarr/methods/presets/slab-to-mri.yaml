@@ -1,4 +1,5 @@
 description: A photo of a brain slab's cut face, into an MRI volume.
+reads: [series]
 dimensions: [2, 3]
 photos: [source]
 search:
@@ -52,3 +53,9 @@ hemispheres:
 verdict:
   min_similarity: 0.42
   min_agreement: 0.65
+series:
+  anchors: 40
+  angle: 8
+against_template:
+  series: {spacing_error: 0.2, prior: 0.003}
+  verdict: {min_similarity: 0.3, min_agreement: 0.3}

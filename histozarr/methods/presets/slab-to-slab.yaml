@@ -1,4 +1,5 @@
 description: A photo of a slab with blocks cut out, onto the photo of it intact.
+reads: [sites]
 dimensions: [2, 2]
 photos: [source, target]
 region: interior

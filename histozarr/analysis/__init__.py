@@ -1,0 +1,5 @@
+"""Tables from stacks."""
+
+from histozarr.analysis._measure import measure
+
+__all__ = ["measure"]

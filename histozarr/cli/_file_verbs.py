@@ -1,0 +1,244 @@
+"""Verbs for single files. The library is imported on use, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import histozarr as hz
+from histozarr.cli._study_verbs import Scheduler, Workers, where
+
+PixelSize = Annotated[
+    str | None, Option(help="Such as 50um or 0.4; a bare number means mm.", metavar="LENGTH")
+]
+Kind = Annotated[str | None, Option(help="scalar, labels, vector or tensor.")]
+Convention = Annotated[
+    str | None, Option(help="Of vectors and tensors: fsl, ants, mrtrix, world, lps or voxel.")
+]
+
+
+def convert(
+    source: Annotated[str, Argument(help="A slide, photo or volume.")],
+    destination: Annotated[str, Argument(help="The store to write.")],
+    pixel_size: PixelSize = None,
+    compact: Annotated[
+        bool, Option("--compact", help="Keep a slide's JPEG tiles as the chunks.")
+    ] = False,
+    kind: Kind = None,
+    convention: Convention = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Write an image as multiscale OME-Zarr."""
+    choices: dict[str, Any] = {"kind": kind, "convention": convention}
+    image = hz.open_image(source, pixel_size, **choices)
+    print(hz.convert(image, destination, compact=compact, **where(workers, scheduler)))
+
+
+def register(
+    source: Annotated[str, Argument(help="The image whose points are mapped.")],
+    target: Annotated[str, Argument(help="The image that they are mapped into.")],
+    preset: Annotated[str, Option(help="Such as slab-to-mri, section-to-mri or stain-to-stain.")],
+    out: Annotated[str, Option(help="The transform store to write.")],
+    pixel_size: Annotated[
+        str | None,
+        Option(help="The source's, and the target's if that has none.", metavar="LENGTH"),
+    ] = None,
+    target_pixel_size: PixelSize = None,
+    plane: Annotated[str | None, Option(help="coronal, sagittal or axial.")] = None,
+    face: Annotated[str | None, Option(help="The side seen, such as anterior.")] = None,
+    centre: Annotated[
+        str | None, Option(help="Roughly where the source lies in the target.", metavar="X,Y[,Z]")
+    ] = None,
+    hemisphere: Annotated[str | None, Option(help="left or right, of a whole brain.")] = None,
+    rotation: Annotated[
+        float | None, Option(help="Degrees clockwise that turn it upright.")
+    ] = None,
+    landmarks: Annotated[
+        tuple[Path, Path] | None, Option(help="Two CSV tables: the source's points, the target's.")
+    ] = None,
+    source_ignore: Annotated[str | None, Option(help="Non-zero on what should not count.")] = None,
+    target_ignore: Annotated[str | None, Option(help="Likewise for the target.")] = None,
+    source_mask: Annotated[str | None, Option(help="Non-zero on the tissue to use.")] = None,
+    target_mask: Annotated[str | None, Option(help="Likewise for the target.")] = None,
+    hemispheres: Annotated[str | None, Option(help="A volume with labels 1 and 2.")] = None,
+    initial: Annotated[
+        list[str] | None, Option(help="A transform to start from; repeat it for a chain.")
+    ] = None,
+    template: Annotated[
+        bool, Option("--template", help="The target is an average or another brain.")
+    ] = False,
+    config: Annotated[Path | None, Option(help="A YAML file that overrides the preset.")] = None,
+    overlay: Annotated[Path | None, Option(help="A PNG to write, to judge the fit by.")] = None,
+) -> None:
+    """Fit one image to another, and judge the fit."""
+    from histozarr.formats._files import MissingPixelSize
+    from histozarr.formats._point_tables import read_landmarks
+    from histozarr.formats._stores import absolute, check_replaceable
+
+    check_replaceable(absolute(out), "transform")
+    point = None if centre is None else _numbers("--centre", centre, "0,-20,15")
+    try:
+        target_image = hz.open_image(target, target_pixel_size)
+    except MissingPixelSize as error:
+        if pixel_size is None:
+            raise hz.InputError(str(error).replace("--pixel-size", "--target-pixel-size")) from None
+        target_image = hz.open_image(target, pixel_size)
+    start = hz.transforms.Chain(hz.open_transform(link) for link in initial) if initial else None
+    hints: dict[str, Any] = {
+        "plane": plane,
+        "face": face,
+        "centre": point,
+        "initial": start,
+        "hemispheres": hemispheres,
+        "hemisphere": hemisphere,
+        "rotation": rotation,
+        "source_ignore": source_ignore,
+        "target_ignore": target_ignore,
+    }
+    source_image = hz.open_image(source, pixel_size)
+    if landmarks:
+        grids = source_image.grid, target_image.grid
+        hints["landmarks"] = tuple(map(read_landmarks, landmarks, grids))
+    fit = hz.register(
+        source_image,
+        target_image,
+        preset,
+        source_mask=source_mask,
+        target_mask=target_mask,
+        config=config,
+        template=template,
+        **hints,
+    )
+    fit.save(out)
+    if overlay:
+        fit.save_overlay(overlay)
+    print(f"{fit.verdict}{', mirrored' if fit.mirrored else ''}: {out}")
+    for line in (*fit.reasons, *fit.notes):
+        print(line)
+    raise Exit(int(fit.verdict == "failed"))
+
+
+def apply(
+    transform: Annotated[str, Argument(help="A transform store, or an FSL, ITK or LTA file.")],
+    file: Annotated[
+        str, Argument(help="An image, labels, CSV points or GeoJSON, in the source's space.")
+    ],
+    out: Annotated[str, Option(help="What to write.")],
+    inverse: Annotated[
+        bool, Option("--inverse", help="Carry from the target to the source.")
+    ] = False,
+    source: Annotated[
+        str | None, Option(help="The source image, if the transform does not record it.")
+    ] = None,
+    target: Annotated[str | None, Option(help="The target image, likewise.")] = None,
+    units: Annotated[str | None, Option(help="Of points: mm or pixels.")] = None,
+    pixel_size: PixelSize = None,
+    labels: Annotated[
+        bool, Option("--labels", help="The image holds labels: never average them.")
+    ] = False,
+    kind: Kind = None,
+    convention: Convention = None,
+    interpolation: Annotated[str | None, Option(help="nearest, linear or spline.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Carry a file through a transform."""
+    choices: dict[str, Any] = {
+        "units": units,
+        "kind": "labels" if labels else kind,
+        "convention": convention,
+        "interpolation": interpolation,
+    }
+    hz.apply(
+        transform,
+        file,
+        out,
+        inverse=inverse,
+        source=source,
+        target=target,
+        pixel_size=pixel_size,
+        **choices,
+        **where(workers, scheduler),
+    )
+    print(out)
+
+
+def export(
+    store: Annotated[str, Argument(help="A stack, or a transform between volumes.")],
+    out: Annotated[str, Option(help="What to write. For a stack, its ending tells the format.")],
+    format: Annotated[
+        str | None,
+        Option(help="A stack: nifti, ome-tiff, ome-zarr, mesh. A transform: flirt, fnirt, itk."),
+    ] = None,
+    variable: Annotated[
+        list[str] | None, Option(help="A stain or map to write; repeat it. By default, all.")
+    ] = None,
+    pixel_size: PixelSize = None,
+    source: Annotated[
+        str | None, Option(help="A transform's source volume, if it does not record it.")
+    ] = None,
+    target: Annotated[str | None, Option(help="Its target volume, likewise.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Write a stack or a transform for another program."""
+    from histozarr.formats._stores import absolute, is_store, read_attributes
+    from histozarr.formats._transform_store import saved_grids
+
+    chosen: Any = format
+    if format in ("flirt", "fnirt", "itk"):
+        saved = saved_grids(absolute(store)) if is_store(absolute(store)) else (None, None)
+        transform = hz.open_transform(store, source, target)
+        hz.export_transform(
+            transform, out, chosen, source=source or saved[0], target=target or saved[1]
+        )
+        print(out)
+    elif read_attributes(absolute(store)).get("histozarr", {}).get("kind") == "transform":
+        raise hz.InputError(f"{store}: is a transform. Give --format flirt, fnirt or itk.")
+    else:
+        choices = {"variables": variable, "pixel_size": pixel_size, **where(workers, scheduler)}
+        print(*hz.export(store, out, chosen, **choices), sep="\n")
+
+
+def slabs(
+    photo: Annotated[str, Argument(help="A photo of several slabs.")],
+    out: Annotated[Path, Option(help="The PNG or JPEG to write.")],
+) -> None:
+    """Number the slabs in a photo, on a picture."""
+    from histozarr.report._pictures import save_numbered_slabs
+
+    print(f"{save_numbered_slabs(hz.open_image(photo, 1.0), out)} slabs: {out}")
+
+
+def calibrate(
+    photo: Annotated[str, Argument(help="A photo that shows a rectangle of known size.")],
+    size: Annotated[str, Option(help="Its width and height in mm.", metavar="W,H")],
+    out: Annotated[str, Option(help="The picture or store to write.")],
+    corners: Annotated[
+        str, Option(help="frame, markers, or the x,y pixels of all four.")
+    ] = "frame",
+    reference: Annotated[str | None, Option(help="A photo on which those corners lie.")] = None,
+    pixel_size: PixelSize = None,
+) -> None:
+    """Take the perspective out of a photo, and print its pixel size."""
+    given: Any = corners
+    if corners not in ("frame", "markers"):
+        numbers = _numbers("--corners", corners, "10,12,990,15,985,700,14,705")
+        given = list(zip(numbers[::2], numbers[1::2], strict=False))
+    flat = hz.calibrate(
+        hz.open_image(photo, 1.0),
+        _numbers("--size", size, "120,90"),
+        given,
+        reference=hz.open_image(reference, 1.0) if reference else None,
+        pixel_size=pixel_size,
+    )
+    hz.save_image(flat, out)
+    print(f"pixel_size: {flat.pixel_size[0]:.6g} mm: {out}")
+
+
+def _numbers(option: str, text: str, example: str) -> list[float]:
+    try:
+        return [float(number) for number in text.replace(",", " ").split()]
+    except ValueError:
+        raise hz.InputError(f"{option}: {text!r} is not numbers such as {example}.") from None

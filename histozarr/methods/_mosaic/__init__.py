@@ -1,0 +1,1 @@
+"""A brain in blocks (Mancini et al. 2020)."""

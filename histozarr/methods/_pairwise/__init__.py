@@ -1,0 +1,1 @@
+"""One image to another: starts, refinement, hemispheres and judging."""

@@ -1,0 +1,83 @@
+"""Fit one prepared image to another."""
+
+from dataclasses import replace
+
+from histozarr._errors import InputError
+from histozarr._threads import single_threaded
+from histozarr.methods._fit import Fit
+from histozarr.methods._pairwise.hemispheres import fit_hemispheres, mirror_plane, one_hemisphere
+from histozarr.methods._pairwise.judging import blank_fit, judged_fit
+from histozarr.methods._pairwise.refinement import refine, without_cut_edges
+from histozarr.methods._pairwise.starts import Hints, find_starts, is_blank
+from histozarr.methods._pairwise.volume_pairs import fit_volumes
+from histozarr.methods._planes import FACES
+from histozarr.registration._evidence import match_of
+from histozarr.registration._greyscale import Greyscale
+from histozarr.registration._schedule import Schedule
+from histozarr.registration._settings import Settings
+
+SYMMETRIC = (
+    "The MRI cannot tell left from right, so pictures are taken to be seen from behind, from the "
+    "left or from above. Give `face` if they are not."
+)
+
+
+@single_threaded()
+def fit_pair(
+    source: Greyscale, target: Greyscale, preset: str, settings: Settings, hints: Hints
+) -> Fit:
+    """`register`, on checked input."""
+    if is_blank(source) or is_blank(target):
+        return blank_fit(source, target, preset, settings, hints)
+    target = one_hemisphere(target, hints.hemisphere)
+    if settings.refinement and hints.initial:
+        source = without_cut_edges(source, target, hints.initial)
+        schedule = schedule_for(source, target, settings, hints)
+        return judged_fit(schedule, refine(schedule, hints.initial, settings.refinement), preset)
+    schedule = schedule_for(source, target, settings, hints)
+    if source.ndim == 3:
+        best = fit_volumes(schedule, hints)
+        return judged_fit(schedule, best.steps, preset, best.rivalry)
+    searched = target.ndim == 3 and not (hints.initial or hints.landmarks)
+    symmetric = searched and mirror_plane(target, settings.template) is not None
+    assumed = symmetric and not hints.face and settings.search.mirror == "both"
+    best = schedule.run(find_starts(usual_face(schedule) if assumed else schedule, hints))[0]
+    steps, evidence = best.steps, {}
+    if settings.hemispheres.enabled and target.ndim == 3:
+        steps = steps + fit_hemispheres(schedule, best, hints.hemispheres)
+    if hints.face and searched and not symmetric:
+        evidence["other_face"] = _similarity_of_other_face(schedule, hints)
+    fit = judged_fit(schedule, steps, preset, best.rivalry, evidence)
+    return replace(fit, notes=[SYMMETRIC] if assumed else [])
+
+
+def usual_face(schedule: Schedule) -> Schedule:
+    """The schedule, searching only the face from which a plane is usually viewed."""
+    return replace(schedule, settings=schedule.settings._searching(mirror="never"))
+
+
+def _similarity_of_other_face(schedule: Schedule, hints: Hints) -> float:
+    """A brain is so symmetric that a wrongly named face still fits well, only less so."""
+    plane, mirrored = FACES[str(hints.face)]
+    other = next(face for face in FACES if FACES[face] == (plane, not mirrored))
+    best = schedule.run(find_starts(schedule, replace(hints, face=other)))[0]
+    return match_of(schedule, best.transform).similarity()
+
+
+def schedule_for(
+    source: Greyscale, target: Greyscale, settings: Settings, hints: Hints
+) -> Schedule:
+    """The preset's schedule, for images whose sizes can match."""
+    least, most = settings.size_range
+    placed = hints.centre is not None or hints.initial or hints.landmarks
+    if not (min(least, 0.02) if placed else least) < source.width / target.width < most:
+        small = (
+            ""
+            if placed or source.width > target.width
+            else " If it truly is so small, give `centre`."
+        )
+        raise InputError(
+            f"The tissue is {source.width:.3g} mm across in {source.name}, but {target.width:.3g} "
+            f"mm in {target.name}. Check their pixel sizes, and the units of those.{small}"
+        )
+    return Schedule(source, target, settings, hints.landmarks)

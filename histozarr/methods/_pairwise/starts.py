@@ -1,0 +1,187 @@
+"""Where a fit starts: from a search, from landmarks, or from a given transform."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from histozarr._errors import InputError
+from histozarr.grids._grid import Array, Grid
+from histozarr.images._image import Image
+from histozarr.methods._planes import FACES, FRAMES
+from histozarr.registration._greyscale import Greyscale
+from histozarr.registration._landmarks import Landmarks, similarity_between
+from histozarr.registration._models import Placement, control_grid, fit_radial, pose_of_plane
+from histozarr.registration._schedule import Schedule
+from histozarr.registration._search import SearchSpace, facing_every_way, search
+from histozarr.transforms._base import Transform, homogeneous
+from histozarr.transforms._fields import RadialField
+from histozarr.transforms._linear import Affine, nearest_affine
+
+_MAX_SEARCH_SIDE = {2: 400, 3: 80}  # pixels across the target's tissue
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user knows about where the source lies."""
+
+    plane: str | None = None
+    face: str | None = None
+    centre: ArrayLike | None = None
+    landmarks: Landmarks | None = None
+    initial: Transform | None = None
+    hemispheres: Image | None = None
+    starts: Sequence[Placement] = ()
+    hemisphere: str | None = None
+    rotation: float | None = None
+    backwards: bool = False  # `rotation` turns the target, and not the source
+
+    def check(self, source_ndim: int, target_ndim: int) -> None:
+        """Refuse hints that are misspelt, or that do not suit these images."""
+        for key, value, valid in (
+            ("plane", self.plane, FRAMES),
+            ("face", self.face, FACES),
+            ("hemisphere", self.hemisphere, ("left", "right")),
+        ):
+            if value is not None and value not in valid:
+                raise InputError(f"{key}: {value!r} is not one of {', '.join(valid)}.")
+        if self.face and self.plane and FACES[self.face][0] != self.plane:
+            raise InputError(
+                f"face: a {self.plane} section has no {self.face} face. Mend one of them."
+            )
+        if self.centre is not None:
+            centre = np.asarray(self.centre)
+            if (
+                centre.shape != (target_ndim,)
+                or centre.dtype.kind not in "iuf"
+                or not np.isfinite(centre).all()
+            ):
+                raise InputError(
+                    f"centre: must be {target_ndim} numbers, in the target's mm, not "
+                    f"{self.centre!r}."
+                )
+        if self.hemispheres and self.hemispheres.ndim != 3:
+            raise InputError(
+                f"hemispheres: {self.hemispheres.name} must be a volume of labels 1 and 2."
+            )
+        needed = (source_ndim, target_ndim)
+        if (
+            self.landmarks
+            and (self.landmarks.source.shape[1], self.landmarks.target.shape[1]) != needed
+        ):
+            raise InputError(
+                f"landmarks: need {source_ndim}D source points and {target_ndim}D target points."
+            )
+        if self.initial and (self.initial.source_ndim, self.initial.target_ndim) != needed:
+            raise InputError(
+                f"initial: {self.initial!r} does not map {source_ndim}D to {target_ndim}D."
+            )
+
+    @property
+    def named_plane(self) -> str | None:
+        """The plane that `plane` or `face` names."""
+        return self.plane or (FACES[self.face][0] if self.face else None)
+
+    @property
+    def frames(self) -> list[Array]:
+        """The planes to search."""
+        return [FRAMES[self.named_plane]] if self.named_plane else list(FRAMES.values())
+
+
+def is_blank(image: Greyscale) -> bool:
+    """Whether an image has too little tissue to fit."""
+    return bool(image.width < 6 * image.grid.spacing.min())
+
+
+def find_starts(schedule: Schedule, hints: Hints, every_way: bool = False) -> list[Placement]:
+    """The placements worth refining, near the planes of the hints or in planes `every_way`."""
+    source, target, settings = schedule.source, schedule.target, schedule.settings.search
+    if hints.starts:
+        return list(hints.starts)
+    if hints.initial is not None:
+        return [placement_like(hints.initial, source, control_points=32)]
+    mirrors = settings.mirrors
+    if hints.face and target.ndim == 3:
+        mirrors = [FACES[hints.face][1]]
+    if hints.landmarks and _spans_a_plane(hints.landmarks.source):
+        points = hints.landmarks.source, hints.landmarks.target
+        poses = [similarity_between(*points, m) for m in (mirrors if target.ndim == 2 else [False])]
+        return [
+            Placement(p if source.ndim == p.source_ndim else pose_of_plane(p.matrix[:, [0, 1, 3]]))
+            for p in poses
+        ]
+    centre = None if hints.centre is None else np.asarray(hints.centre, dtype=float)
+    radius = settings.radius.millimetres(source.width)
+    if (
+        centre is not None
+        and np.linalg.norm(target.points - centre, axis=1).min() > radius + source.width / 2
+    ):
+        raise InputError(
+            f"centre: {centre.tolist()} lies outside the tissue of {target.name}, which spans "
+            f"{target.low.round(1).tolist()} to {target.high.round(1).tolist()}. "
+            "Give it in world mm, not voxels."
+        )
+    if not settings.enabled:
+        return [centred(source, target, hints, mirror) for mirror in mirrors]
+    space = SearchSpace(
+        hints.frames, settings.turns, mirrors, settings.scales, settings.tilt, centre, radius
+    )
+    if every_way:
+        middle = [float(np.median(settings.scales))]
+        space = replace(space, frames=facing_every_way(), scales=middle, tilt=min(space.tilt, 10))
+    pixel = search_pixel(schedule, np.inf if centre is None else radius)
+    spaces = [space]
+    if hints.rotation is not None:
+        near = hints.rotation + settings.rotation_step * np.array([-1, 0, 1])
+        # Undoing a turn reverses it, unless the mirror does so again.
+        ways = {mirror: -1 if hints.backwards and not mirror else 1 for mirror in mirrors}
+        spaces = [
+            replace(space, turns=(way * near).tolist(), mirrors=[m]) for m, way in ways.items()
+        ]
+    region, keep = schedule.settings.region, max(settings.keep // len(spaces), 1)
+    poses = [pose for each in spaces for pose in search(source, target, each, pixel, region, keep)]
+    return [Placement(pose) for pose in poses] or [centred(source, target, hints)]
+
+
+def search_pixel(schedule: Schedule, radius: float = np.inf) -> float:
+    """The search's pixel size: the preset's, or coarser where the target is far larger."""
+    source, target = schedule.source, schedule.target
+    span = min(target.width, source.width + 2 * radius)
+    affordable = min(span / _MAX_SEARCH_SIDE[target.ndim], source.width / 12)
+    return max(schedule.pixel(schedule.settings.search.level), affordable)
+
+
+def centred(
+    source: Greyscale, target: Greyscale, hints: Hints, mirrored: bool = False
+) -> Placement:
+    """The source upright in the first plane, with its centroid at `centre` or the target's."""
+    linear = (hints.frames[0] if source.ndim < target.ndim else np.eye(target.ndim)).copy()
+    if mirrored:
+        linear[:, 0] *= -1
+        linear[:, source.ndim :] *= -1
+    landing = target.centre if hints.centre is None else np.asarray(hints.centre, dtype=float)
+    return Placement(
+        Affine(homogeneous(linear, landing - linear[:, : source.ndim] @ source.centre))
+    )
+
+
+def placement_like(transform: Transform, source: Greyscale, control_points: int) -> Placement:
+    """The pose and the radial field that come nearest to any transform, over the tissue."""
+    points = source.probes(3000)
+    mapped = transform(points)
+    matrix = nearest_affine(points, mapped).matrix
+    pose = pose_of_plane(matrix) if source.ndim < transform.target_ndim else Affine(matrix)
+    leftover = pose.inverse()(mapped)
+    leftover[:, : source.ndim] -= points
+    if np.abs(leftover).max() < 1e-6 * source.width:
+        return Placement(pose)
+    lattice: Grid = control_grid(source, control_points)
+    return Placement(
+        pose, fit_radial(RadialField.zeros(lattice, transform.target_ndim), points, leftover)
+    )
+
+
+def _spans_a_plane(points: Array) -> bool:
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return len(points) >= 3 and bool(spreads[1] > 0.05 * spreads[0])

@@ -1,0 +1,1 @@
+"""Sections through their block and slab photos (Huszar et al. 2023)."""

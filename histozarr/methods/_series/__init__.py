@@ -1,0 +1,1 @@
+"""Parallel sections or slabs, placed together."""

@@ -1,0 +1,1 @@
+"""Fits to a contrast that is learnt from the section (Iglesias et al. 2018)."""

@@ -1,0 +1,1 @@
+"""What a job is; the graph, the runner and the index."""

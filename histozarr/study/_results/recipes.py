@@ -1,0 +1,187 @@
+"""How a stack is made from its study's stores, lazily and on any grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+
+from histozarr._errors import InputError
+from histozarr._units import PixelSize, parse_pixel_size
+from histozarr.formats._opening import open_image
+from histozarr.formats._stores import (
+    Location,
+    absolute,
+    join,
+    read_attributes,
+    read_record,
+    why_outdated,
+)
+from histozarr.formats._transform_files import open_transform
+from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._lazy import Pixels
+from histozarr.images._directions import FULL_TENSOR
+from histozarr.images._image import RGB, Image
+from histozarr.images._resampling import resample
+from histozarr.study._jobs.context import ACCEPTED
+from histozarr.study._jobs.layout import file_name
+from histozarr.tissue._segmentation import tissue_mask
+from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._coordinates import Coordinates
+
+_LONGEST_SIDE = 1024  # pixels, of a stack as it is stored
+_ROOT = "../../.."  # from a stack to the output folder
+
+Variable = tuple[Pixels, dict[str, list[str]]]  # values, and the labels along each leading axis
+
+
+@dataclass(frozen=True)
+class Layer:
+    """An image, and the way to it from the guide stain: along `forward`, then against `back`."""
+
+    image: str
+    forward: str | None = None
+    back: str | None = None
+
+
+class Recipe:
+    """How a stack is made from its study's stores, on any grid."""
+
+    def __init__(self, out: str, location: str, record: Mapping[str, Any]) -> None:
+        self._out, self._location, self.record = out, location, record
+        self.layers = {name: Layer(**layer) for name, layer in record["layers"].items()}
+
+    @classmethod
+    def of(cls, stack: Location) -> Recipe:
+        """The recipe of a stored stack, whose sources must still be those that it was made from."""
+        location = absolute(stack)
+        record, out = read_stack_record(location), join(location, _ROOT)
+        for key, digest in record["provenance"]["upstream"].items():
+            now = (
+                read_attributes(f"{out}/{key}")
+                .get("histozarr", {})
+                .get("provenance", {})
+                .get("digest")
+            )
+            if digest and now != digest.removesuffix(ACCEPTED):
+                cause = "has changed since" if now else "is missing"
+                raise InputError(
+                    f"{location}: was made from {key}, which {cause}. "
+                    "Keep the output folder together, or run the study again."
+                )
+        return cls(out, location, record)
+
+    def image(self, name: str) -> Image:
+        """A stain or map, in its own space."""
+        if name not in self.layers:
+            raise InputError(
+                f"The stack of {self.record['sample']} has no {name!r}. "
+                f"It has {', '.join(self.layers)}."
+            )
+        return open_image(f"{self._out}/{self.layers[name].image}")._named(name)
+
+    def transform(self, name: str) -> Transform | None:
+        """The map from the guide stain to a stain or map."""
+        layer = self.layers[name]
+        links = [open_transform(f"{self._out}/{layer.forward}")] if layer.forward else []
+        links += [open_transform(f"{self._out}/{layer.back}").inverse()] if layer.back else []
+        return Chain(links) if links else None
+
+    def tissue(self, name: str) -> Image:
+        """A stain's tissue, in its own space: what the user chose, or else what is found."""
+        if name not in self.record["masks"]:
+            return tissue_mask(self.image(name))
+        mask = zarr.open_array(f"{self._location}/masks/{file_name(name)}", mode="r")
+        return Image.from_array(mask[...], affine=self.record["masks"][name], kind="labels")
+
+    @property
+    def guide(self) -> Image:
+        """The stain whose space the stack is in."""
+        return self.image(self.record["guide"])
+
+    @property
+    def reference(self) -> Image:
+        """The reference MRI."""
+        return open_image(f"{self._out}/{self.record['reference_image']}")
+
+    @property
+    def to_mri(self) -> Transform:
+        """The map from the guide stain to the reference MRI."""
+        return open_transform(f"{self._out}/{self.record['to_mri']}")
+
+    def grid(self, pixel_size: PixelSize | None = None) -> Grid:
+        """The guide stain's field of view, at this pixel size or at the stored one."""
+        guide = self.guide
+        if pixel_size is not None:
+            return guide.grid.with_spacing(parse_pixel_size(pixel_size))
+        if "grid" in self.record:
+            return Grid(**self.record["grid"])
+        return next(grid for grid in guide.grids if max(grid.shape) <= _LONGEST_SIDE)
+
+    def aligned(self, name: str, grid: Grid) -> Image:
+        """A stain or map on a grid in the guide stain's space."""
+        image = self.image(name)
+        return resample(image, self.transform(name), grid, fill=image._blank)
+
+    def variables(self, grid: Grid) -> dict[str, Variable]:
+        """Everything in the stack, lazily."""
+        variables = {name: _variable(name, self.aligned(name, grid)) for name in self.layers}
+        world = _Remembered(Coordinates(self.to_mri, grid))
+        return variables | {
+            f"mri_{axis}": (_Picked(world, [n]), {}) for n, axis in enumerate("xyz")
+        }
+
+
+def _variable(name: str, image: Image) -> Variable:
+    pixels, axes = image._pyramid[0], list("xyz")
+    if image.kind == "tensor":
+        return _Picked(pixels, FULL_TENSOR.ravel().tolist()), {"axis": axes, "other_axis": axes}
+    if image.kind == "vector":
+        return pixels, {"axis": axes}
+    if image.channels is None:
+        return pixels, {}
+    dim = (
+        "c"
+        if image.channels == RGB
+        else f"{name}_{'volume' if image._facts.get('series') else 'channel'}"
+    )
+    return pixels, {dim: list(image.channels)}
+
+
+class _Remembered(Pixels):
+    """Keeps its last window, which `mri_x`, `mri_y` and `mri_z` ask for in turn."""
+
+    def __init__(self, source: Pixels) -> None:
+        super().__init__(source.grid, source.channels, source.dtype)
+        self._source = source
+        self._last: tuple[Window, Array] | None = None
+
+    def read(self, window: Window) -> Array:
+        last = self._last
+        if last is None or last[0] != window:
+            last = self._last = window, self._source.read(window)
+        return last[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+
+class _Picked(Pixels):
+    def __init__(self, source: Pixels, channels: list[int]) -> None:
+        super().__init__(source.grid, len(channels), np.float32)
+        self._source, self._picked = source, channels
+
+    def read(self, window: Window) -> Array:
+        return self._source.read(window)[self._picked].astype(np.float32)
+
+
+def read_stack_record(location: str) -> dict[str, Any]:
+    """A stack's record, with a warning if it is out of date."""
+    record = read_record(location, "stack")
+    if record["provenance"]["digest"] is None and "outdated" not in record:  # as 0.2.0 marked it
+        record["outdated"] = read_attributes(location)["reasons"]
+    why_outdated(location, record)
+    return record

@@ -1,0 +1,68 @@
+"""Opening a stack."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from histozarr._units import PixelSize
+from histozarr.formats._arrays import (
+    StoredPixels,
+)
+from histozarr.formats._stores import (
+    Location,
+    absolute,
+    read_attributes,
+)
+from histozarr.grids._grid import Grid
+from histozarr.study._results.recipes import Recipe, Variable, read_stack_record
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Dataset:
+    """Open a sample's aligned stains and MRI maps, lazily.
+
+    Its `y` and `x` are mm in the guide stain. `mri_x`, `mri_y` and `mri_z` give each pixel's
+    world position. Vectors and tensors are along the section's x, its y and their cross product.
+
+    Args:
+        location: the stack's store.
+        pixel_size: another one than the stored, down to the scanner's. The values then come
+            straight from the study's image stores, with one interpolation.
+    """
+    import xarray as xr
+
+    location = absolute(location)
+    record = read_stack_record(location)
+    if pixel_size is None:
+        grid, variables = Grid(**record["grid"]), {}
+        for name, stored in record["variables"].items():
+            channels = int(np.prod([len(labels) for labels in stored["leading"].values()]))
+            pixels = StoredPixels(
+                f"{location}/{stored['array']}",
+                record["id"],
+                grid,
+                channels,
+                stored["dtype"],
+                stored["shard"],
+            )
+            variables[name] = pixels, stored["leading"]
+        lazy: Mapping[str, Variable] = variables
+    else:
+        recipe = Recipe.of(location)
+        lazy = recipe.variables(recipe.grid(pixel_size))
+    attributes = {
+        key: value for key, value in read_attributes(location).items() if key != "histozarr"
+    }
+    stack = xr.Dataset(
+        {name: pixels.to_xarray(leading, name) for name, (pixels, leading) in lazy.items()},
+        attrs=attributes,
+    )
+    for axis in "xyz":
+        stack[f"mri_{axis}"].attrs["units"] = "mm"
+    stack.encoding["source"] = location
+    return stack

@@ -1,0 +1,1 @@
+"""The study file: its schema, reading it, and its contradictions."""

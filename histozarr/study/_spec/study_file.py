@@ -1,0 +1,142 @@
+"""Read a study file, and write out what it says in short."""
+
+import os
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from histozarr._errors import InputError
+from histozarr._yaml import Document, Place, read_yaml
+from histozarr.formats._files import check_readable
+from histozarr.formats._patterns import natural_order, numbered_files, wildcard_part
+from histozarr.formats._stores import Location, absolute, is_url
+from histozarr.study._spec.contradictions import contradictions
+from histozarr.study._spec.schema import Block, Manifest, Picture, Sample, Series, Subject
+
+_CLOSE = 0.1001  # mm between sections that show the same tissue
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study file, or as much of it as is valid."""
+
+    path: str
+    manifest: Manifest
+    document: Document
+    left_out: Sequence[Place] = ()
+
+    def resolve(self, path: str) -> str:
+        """A path of the file, from anywhere."""
+        if is_url(path):
+            return path
+        plain = os.path.expanduser(path.replace("\\", "/").replace("\0", "?"))
+        return absolute(Path(self.path).parent / plain)
+
+
+def read_study(location: Location) -> Study:
+    """Read a study file, or raise an `InputError` that lists what is wrong with its text."""
+    study, problems = salvage_study(location)
+    if problems or study is None:
+        raise InputError("\n".join(problems))
+    return study
+
+
+def salvage_study(location: Location) -> tuple[Study | None, list[str]]:
+    """What is valid of a study file, and the problems of its text."""
+    path = Path(absolute(location))
+    check_readable(path)
+    document = read_yaml(path)
+    document.name = str(location)
+    manifest, problems, removed = document.salvage(Manifest)
+    if manifest is None:
+        return None, problems
+    study = Study(str(path), manifest, document, removed)
+    found = [fault for name in manifest.subjects for fault in _write_out(study, name)]
+    for place, problem in (*found, *contradictions(manifest)):
+        # What was left out above may be missed here, and that is no further problem.
+        knock_on = any(
+            (len(place) > 3 and gone[:4] == place[:4])
+            or gone[:-1] == place
+            or problem.startswith(f"{gone[-1]} is not")
+            for gone in removed
+        )
+        if not knock_on:
+            problems.append(document.describe(place, problem))
+    return study, problems
+
+
+def _write_out(study: Study, name: str) -> Iterator[tuple[Place, str]]:
+    """Turn a subject's patterns into lists, and its blocks' sections into samples, in place."""
+    subject = study.manifest.subjects[name]
+    samples = dict(subject.samples)
+    for block_name, block in subject.blocks.items():
+        try:
+            cut = _samples_of(study, block_name, block)
+        except InputError as error:
+            yield ("subjects", name, "blocks", block_name, "sections"), str(error)
+            continue
+        for sample_name, sample in cut.items():
+            if given := samples.get(sample_name):  # it adds to what the pattern found
+                said = {key: getattr(given, key) for key in given.model_fields_set}
+                said["stains"] = sample.stains | {
+                    stain: _overlaid(sample.stains.get(stain), picture)
+                    for stain, picture in given.stains.items()
+                }
+                sample = sample.model_copy(update=said)
+            samples[sample_name] = sample
+    for sample_name in [key for key, sample in samples.items() if not sample.stains]:
+        del samples[sample_name]
+        yield ("subjects", name, "samples", sample_name, "stains"), "is required. Add it."
+    series = {key: _listed_in_full(entry, subject) for key, entry in subject.series.items()}
+    study.manifest.subjects[name] = subject.model_copy(
+        update={"samples": samples, "series": series}
+    )
+
+
+def _overlaid(found: Picture | None, given: Picture) -> Picture:
+    said = {key: getattr(given, key) for key in given.model_fields_set}
+    return found.model_copy(update=said) if found else given
+
+
+def _samples_of(study: Study, name: str, block: Block) -> dict[str, Sample]:
+    """Each section is a sample, unless it lies close to one of an earlier stain, which it joins."""
+    stains: dict[int, dict[str, Picture]] = {}
+    for stain, picture in block.sections.items():
+        files = numbered_files(study.resolve(picture.path))
+        folder = PurePosixPath(picture.path.replace("\\", "/")).parent
+        reach = _CLOSE / block.section_thickness if block.section_thickness else 0
+        pairs = sorted((abs(number - held), number, held) for number in files for held in stains)
+        homes: dict[int, int] = {}
+        for distance, number, held in pairs:
+            if distance <= reach and number not in homes and held not in homes.values():
+                homes[number] = held
+        for number, file in files.items():
+            own = picture.model_copy(update={"path": str(folder / Path(file).name)})
+            stains.setdefault(homes.get(number, number), {})[stain] = own
+    return {
+        f"{name}-{number}": Sample(
+            stains=pictures, guide=next(iter(pictures)), block=name, section_number=number
+        )
+        for number, pictures in stains.items()
+    }
+
+
+def _listed_in_full(series: Series, subject: Subject) -> Series:
+    samples, slabs = (
+        _in_full(series.samples, subject.samples),
+        _in_full(series.slabs, subject.slabs),
+    )
+    return series.model_copy(update={"samples": samples, "slabs": slabs})
+
+
+def _in_full(entries: Sequence[str | None], known: Collection[str]) -> list[str | None]:
+    names: list[str | None] = []
+    for entry in entries:
+        if entry is None or entry in known:
+            names.append(entry)
+        elif entry == "missing":
+            names.append(None)
+        else:
+            matches = [name for name in known if wildcard_part(entry, name) is not None]
+            names += sorted(matches, key=natural_order) or [entry]
+    return names

@@ -1,0 +1,45 @@
+"""The fit of one image to another."""
+
+from dataclasses import dataclass
+
+from histozarr.methods._register import fit_prepared
+from histozarr.study._jobs.context import Context
+from histozarr.study._jobs.job import About, Job, Ref
+from histozarr.study._spec.schema import Mends
+from histozarr.study._steps.operands import Advice, Converted, IntactPhoto, Preset
+from histozarr.study._steps.planner import Planner
+from histozarr.study._steps.saving import save_fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitPair(Job):
+    """Any plain fit."""
+
+    role = "fit"
+
+    source: Converted | IntactPhoto
+    target: Converted
+    preset: Preset
+    advice: Advice
+
+    def run(self, context: Context) -> None:
+        settings = self.preset.settings
+        source = self.source.grey(context, "source" in settings.photos)
+        target = self.target.grey(context, "target" in settings.photos)
+        hints = self.advice.hints(source, target)
+        save_fit(fit_prepared(source, target, self.preset.name, settings, hints), context)
+
+
+def fit_to_mri(
+    plan: Planner, about: About, source: Converted | IntactPhoto, preset: Preset, *entries: Mends
+) -> Ref:
+    """Plan the fit of a lone section or slab, of which these entries speak."""
+    job = FitPair(
+        about=about,
+        source=source,
+        target=plan.mri,
+        preset=preset,
+        advice=plan.advice(*entries, into_mri=True, sides=preset.settings.hemispheres.enabled),
+        accepted=any(entry.accept for entry in entries),
+    )
+    return plan.add(job)

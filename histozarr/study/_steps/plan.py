@@ -1,0 +1,137 @@
+"""From a study file to its jobs. No image is opened, so that a large study plans in seconds."""
+
+from dataclasses import replace
+
+from histozarr.study._jobs.job import About, Job, Ref
+from histozarr.study._spec.study_file import Study
+from histozarr.study._steps.convert import convert_picture
+from histozarr.study._steps.maps import plan_maps
+from histozarr.study._steps.mosaic import plan_mosaic
+from histozarr.study._steps.neighbours import Fitted, plan_neighbours
+from histozarr.study._steps.operands import Converted, Preset
+from histozarr.study._steps.pairwise import FitPair, fit_to_mri
+from histozarr.study._steps.photo_route import plan_blocks, plan_route, plan_slab
+from histozarr.study._steps.planner import Planner
+from histozarr.study._steps.runs import runs_of
+from histozarr.study._steps.series import plan_series
+from histozarr.study._steps.stack import Way, plan_slab_stack, plan_stack
+from histozarr.study._steps.synthesis import plan_synthesis
+from histozarr.study._steps.volume import plan_volumes
+
+
+def plan(study: Study) -> dict[str, Job]:
+    """The jobs by key, each after those it depends on."""
+    jobs: dict[str, Job] = {}
+    presets: dict[str, Preset] = {}
+    for name in study.manifest.subjects:
+        planner = Planner(study, name, presets)
+        _plan_subject(planner)
+        jobs |= planner.jobs
+    return jobs
+
+
+def _plan_subject(plan: Planner) -> None:
+    """A sample's guide is placed, then perhaps corrected by its neighbours or by synthesis."""
+    subject, maps, runs = plan.subject, plan_maps(plan), runs_of(plan)
+    slabs = {name: plan_slab(plan, name) for name in subject.slabs}
+    slides = {name: _plan_slides(plan, name) for name in subject.samples}
+    stains = {name: _join_stains(plan, name, slides[name]) for name in subject.samples}
+    guides = {name: slides[name][sample.guide_name] for name, sample in subject.samples.items()}
+    dense = {name for run in runs if run.is_dense for name in run.numbers}
+    abouts = {name: _stages(plan, name, name in dense) for name in subject.samples}
+    first = {name: stages[0] for name, stages in abouts.items()}
+    for name in slabs:
+        path = ["transforms", f"{name}_to_mri"]
+        first[name] = plan.about(path, "slab to MRI", slab=name, joins=plan.to_mri(name))
+
+    fits = plan_mosaic(plan, guides, first) if subject.blocks else {}
+    for name in subject.series:
+        fits |= plan_series(plan, name, {**guides, **slabs}, first)
+    for name, slab in subject.slabs.items():
+        if name not in fits:
+            preset = plan.mri_preset("slab-to-mri", slab.config)
+            fits[name] = fit_to_mri(plan, first[name], slabs[name], preset, slab)
+        for sample, (block, to_slab) in plan_blocks(plan, name, slabs).items():
+            fits[sample] = plan_route(
+                plan, first[sample], guides[sample], block, [to_slab, fits[name]]
+            )
+    for name, entry in subject.samples.items():
+        if name not in fits:
+            preset, guide = (
+                plan.mri_preset("section-to-mri", entry.config),
+                entry.stains[entry.guide_name],
+            )
+            fits[name] = fit_to_mri(plan, first[name], guides[name], preset, guide, entry)
+
+    for run in (run for run in runs if run.is_dense):
+        fitted = {}
+        for name in run.numbers:
+            ways = stains[name].items()
+            others = {s: (slides[name][s], w.forward) for s, w in ways if w.forward and not w.back}
+            fitted[name] = Fitted(
+                subject.samples[name].guide_name, guides[name], fits[name], others
+            )
+        fits |= plan_neighbours(plan, run, fitted, {name: abouts[name][1] for name in fitted})
+    placed = {name: (guides[name], fits[name]) for name in guides if subject.synthesis_of(name)}
+    fits |= plan_synthesis(plan, placed, {name: abouts[name][-1] for name in placed})
+
+    stacks = {n: plan_stack(plan, n, slides[n], stains[n], maps, fits[n]) for n in subject.samples}
+    for name in (name for series in subject.series.values() for name in series.slabs if name):
+        stacks[name] = plan_slab_stack(plan, name, slabs[name], fits[name])
+    plan_volumes(plan, runs, stacks)
+
+
+def _plan_slides(plan: Planner, name: str) -> dict[str, Converted]:
+    slides = {}
+    for stain, picture in plan.subject.samples[name].stains.items():
+        path, space = ["images/slides", name, stain], plan.space(name, stain)
+        about = plan.about(path, f"convert {stain}", sample=name, space=space, stain=stain)
+        slides[stain] = convert_picture(plan, about, picture)
+    return slides
+
+
+def _join_stains(plan: Planner, name: str, slides: dict[str, Converted]) -> dict[str, Way]:
+    sample = plan.subject.samples[name]
+
+    def fit(source: str, target: str, preset: str, own: str) -> Ref:
+        advice = plan.advice(sample.stains[own])
+        if own == target:  # its entry speaks of the fit's target
+            advice = replace(advice, backwards=True, tables=advice.tables and advice.tables[::-1])
+        job = FitPair(
+            about=plan.about(
+                ["transforms", f"{name}_{source}_to_{target}"],
+                f"{source} to {target}",
+                sample=name,
+                joins=(plan.space(name, source), plan.space(name, target)),
+            ),
+            source=slides[source],
+            target=slides[target],
+            preset=plan.preset(preset, sample.config),
+            advice=advice,
+            accepted=sample.accept or sample.stains[own].accept,
+        )
+        return plan.add(job)
+
+    guide = sample.guide_name
+    ways = {guide: Way(slides[guide].result)}
+    for stain, picture in sorted(sample.stains.items(), key=lambda named: bool(named[1].rescan_of)):
+        if first := picture.rescan_of:
+            back = fit(stain, first, "scan-to-scan", stain)
+            ways[stain] = Way(slides[stain].result, ways[first].forward, back)
+        elif stain != guide:
+            ways[stain] = Way(slides[stain].result, fit(guide, stain, "stain-to-stain", stain))
+    return ways
+
+
+def _stages(plan: Planner, name: str, dense: bool) -> list[About]:
+    """The descriptions of a guide's fits to the MRI, in order. The last is the sample's own."""
+    earlier = [("alone", "section alone")] * dense
+    earlier += [("before_synthesis", "before synthesis")] * bool(plan.subject.synthesis_of(name))
+    joins = plan.to_mri(name, plan.subject.samples[name].guide_name)
+    return [
+        *(
+            plan.about(["transforms", f"{name}_{store}"], step, sample=name)
+            for store, step in earlier
+        ),
+        plan.about(["transforms", f"{name}_to_mri"], "section to MRI", sample=name, joins=joins),
+    ]
