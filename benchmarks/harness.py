@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -38,6 +39,7 @@ def report(label, value, unit="", at_most=None, at_least=None):
 class Usage:
     seconds: float = 0.0
     gigabytes: float = 0.0
+    largest: float = 0.0  # the gigabytes of one process
 
 
 @contextlib.contextmanager
@@ -48,9 +50,10 @@ def measured():
     def watch():
         while True:
             with contextlib.suppress(psutil.Error):
-                resident = sum(p.memory_info().rss for p in [process, *process.children(True)])
-                usage.gigabytes = max(usage.gigabytes, resident / 1e9)
-            if done.wait(0.05):
+                resident = [p.memory_info().rss for p in [process, *process.children(True)]]
+                usage.gigabytes = max(usage.gigabytes, sum(resident) / 1e9)
+                usage.largest = max(usage.largest, max(resident) / 1e9)
+            if done.wait(0.1):
                 return
 
     watcher = threading.Thread(target=watch)
@@ -74,6 +77,14 @@ def in_fresh_process(function, *arguments):
     """Call a function where nothing else has used memory or warmed a cache."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def cli(*arguments):
+    """Run a command of histozarr's, and return what it printed."""
+    command = [sys.executable, "-m", "histozarr", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode in (0, 1), done.stderr
+    return done.stdout
 
 
 def as_image(picture, pixel_size):

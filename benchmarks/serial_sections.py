@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import yaml
-from skimage.metrics import normalized_mutual_information
+from skimage.registration import optical_flow_ilk
 
 import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
@@ -84,26 +84,37 @@ def simulated():
     report("Beside the ruined section: together", together[3][beside].mean(), "mm")
 
 
-def agreement(sections, transforms, mri):
-    """On a coronal lattice: the mutual information of neighbours, and each one's with the MRI."""
-    plane, laid, seen = hz.Grid.regular((300, 340), 0.4), [], []
+def roughness(sections, transforms, mri, numbers):
+    """On a coronal lattice: how far sections lie from midway between their neighbours, in mm.
+
+    Anatomy changes smoothly from one to the next, so this is their error. It is measured by
+    optical flow, which no fit uses.
+    """
+    plane, laid = hz.Grid.regular((300, 340), 0.4), []
     x, z = (plane.points() + mri.grid.bounds()[0][::2]).T
-    for number, section, transform in zip(range(150, 161), sections, transforms, strict=True):
+    for number, section, transform in zip(numbers, sections, transforms, strict=True):
         own = transform.inverse()(np.column_stack([x, np.full(len(x), 0.4 * number + 0.6), z]))
-        laid.append(np.where(hz.tissue_mask(section).at(own, fill=0) > 0, section.at(own), np.nan))
-        seen.append(mri.at(transform(own)))
-
-    def information(first, second):
-        both = np.isfinite(first + second)
-        return normalized_mutual_information(first[both], second[both], bins=32)
-
-    return np.mean(list(map(information, laid, laid[1:]))), np.mean(
-        list(map(information, laid, seen))
-    )
+        values = section.at(own, fill=255).reshape(plane.shape)
+        laid.append((255 - values) / np.percentile(255 - values, 90))
+    misses = []
+    for before, here, after in zip(laid, laid[1:], laid[2:], strict=False):
+        midway = sum(optical_flow_ilk(here, other, radius=10) for other in (before, after)) / 2
+        misses.append(np.median(np.linalg.norm(midway, axis=0)[here > 0.4]))
+    return 0.4 * float(np.mean(misses))
 
 
-def bigbrain(data, folder):
-    paths = {f"s{n}": data / "sections" / f"slice_{n}.png" for n in range(150, 161)}
+def distance_from_planes(sections, transforms, numbers):
+    """The largest of the sections' median distances from their known planes."""
+    distances = []
+    for number, section, transform in zip(numbers, sections, transforms, strict=True):
+        landed = transform(Greyscale(section).probes(2000))
+        distances.append(np.median(np.abs(landed[:, 1] - (0.4 * number + 0.6))))
+    return max(distances)
+
+
+def real_stack(data, folder, numbers, client=None, config=None):
+    """For the fits alone and together: their roughness, and their distance from their planes."""
+    paths = {f"s{n}": data / "sections" / f"slice_{n}.png" for n in numbers}
     subject = {
         "mri": {"T1": str(data / "mri.nii.gz")},
         "samples": {
@@ -111,30 +122,26 @@ def bigbrain(data, folder):
         },
         "series": {"dense": {"plane": "coronal", "spacing": 0.4, "samples": "s*"}},
     }
-    (folder / "study.yaml").write_text(yaml.safe_dump({"subjects": {"bigbrain": subject}}))
-    hz.run(folder / "study.yaml", folder / "out", progress=False)
-    sections, mri = (
-        [hz.open_image(path, 0.4) for path in paths.values()],
-        hz.open_image(data / "mri.nii.gz"),
-    )
-    alone, together = (
-        agreement(
-            sections,
-            [
-                hz.open_transform(folder / f"out/bigbrain/transforms/{n}_{store}.zarr")
-                for n in paths
-            ],
-            mri,
+    study = {"subjects": {"bigbrain": subject}, "config": config}
+    (folder / "study.yaml").write_text(yaml.safe_dump(study))
+    hz.run(folder / "study.yaml", folder / "out", client=client, progress=False)
+    sections = [hz.open_image(path, 0.4) for path in paths.values()]
+    mri, scores = hz.open_image(data / "mri.nii.gz"), []
+    for store in ("alone", "to_mri"):
+        maps = [
+            hz.open_transform(folder / f"out/bigbrain/transforms/{n}_{store}.zarr") for n in paths
+        ]
+        scores.append(
+            (roughness(sections, maps, mri, numbers), distance_from_planes(sections, maps, numbers))
         )
-        for store in ("alone", "to_mri")
-    )
-    for n, label in enumerate(["neighbours", "section and MRI"]):
-        report(f"BigBrain, alone: NMI − 1 of {label}", alone[n] - 1)
-        report(
-            f"BigBrain, together: NMI − 1 of {label}",
-            together[n] - 1,
-            at_least=round(alone[n] - 1, 4),
-        )
+    return scores
+
+
+def bigbrain(data, folder):
+    alone, together = real_stack(data, folder, range(150, 161))
+    for n, label in enumerate(["distance from midway", "largest distance from its plane"]):
+        report(f"BigBrain, alone: {label}", alone[n], "mm")
+        report(f"BigBrain, together: {label}", together[n], "mm")
 
 
 if __name__ == "__main__":

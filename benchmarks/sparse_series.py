@@ -1,12 +1,11 @@
-"""Sparse series: ten simulated specimens in random poses, and every tenth BigBrain section."""
+"""Sparse series: ten simulated specimens in random poses."""
 
 import time
 
 import numpy as np
 
 import histozarr as hz
-from benchmarks.bigbrain import NUMBERS
-from benchmarks.harness import as_image, data_folder, report, use_one_core
+from benchmarks.harness import as_image, report, use_one_core
 from histozarr.simulate._anatomy import Anatomy
 from histozarr.simulate._specimens import HIPPOCAMPUS, NEOCORTEX, Specimen
 
@@ -44,26 +43,6 @@ def specimens():
         report(f"{name}: the longest time, on one core", max(seconds), "s", at_most=60)
 
 
-def bigbrain(folder):
-    sections = [hz.open_image(folder / "sections" / f"slice_{n:03d}.png", 0.4) for n in NUMBERS]
-    start = time.process_time()
-    fits = hz.register_series(sections, folder / "mri.nii.gz", "4 mm", plane="coronal")
-    seconds, distances = time.process_time() - start, []
-    for number, section, fit in zip(NUMBERS, sections, fits, strict=True):
-        tissue = hz.tissue_mask(section)
-        landed = fit.transform(tissue.grid.points()[tissue.levels[0].values.ravel() > 0])
-        distances.append(np.median(np.abs(landed[:, 1] - (0.4 * (number - 1) + 1.0))))
-    report(
-        "BigBrain: sections within 1 mm of their plane",
-        np.less_equal(distances, 1).sum(),
-        at_least=30,
-    )
-    report("BigBrain: the largest distance", max(distances), "mm")
-    report("BigBrain: called good", sum(fit.verdict == "good" for fit in fits))
-    report("BigBrain: time, on one core", seconds, "s")
-
-
 if __name__ == "__main__":
     use_one_core()
     specimens()
-    bigbrain(data_folder("bigbrain"))

@@ -1,3 +1,4 @@
+import importlib
 import re
 from pathlib import Path
 
@@ -58,3 +59,11 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_are_kept_without_outputs(path):
     assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/*.py")), ids=lambda path: path.stem)
+def test_every_benchmark_imports(path, monkeypatch):
+    monkeypatch.setenv("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "1")  # as `peer_runs` leaves it
+    assert importlib.import_module(f"benchmarks.{path.stem}").__doc__
+    if path.stem not in ("__init__", "harness", "peer_runs", "verdict_cases"):
+        assert path.stem in (ROOT / "Makefile").read_text()

@@ -7,7 +7,7 @@ from histozarr.methods._mosaic.coverage import Coverage, Shrinkage
 from histozarr.methods._series.consistency import Measurement, infer_corrections
 from histozarr.registration import Bending, Diffusion, Elastic, Free, SquaredDifference, optimise
 from histozarr.registration._greyscale import Sampler
-from histozarr.registration._joint import Member, _Joint
+from histozarr.registration._joint import Bounds, Member, _Joint
 from histozarr.registration._spline_basis import SplineBasis
 from histozarr.transforms import DisplacementField, SplineField, Translation, VelocityField
 
@@ -100,3 +100,10 @@ def test_a_ruined_section_does_not_spread(rng):
     errors = np.abs(infer_corrections(20, measurements, 0.05) - truth).mean(axis=(1, 2))
     assert np.delete(errors, 10).max() < 0.25
     assert np.delete(errors, 10).mean() < 0.55 * np.abs(truth).mean()
+
+
+def test_bounds_hold_a_joint_pose_near_its_start():
+    centre = np.array([5.0, 6, 7])
+    free = hz.transforms.Rotation([0, 0, 20], centre).then(Translation([4, -0.5, 0])).merged()[0]
+    held = hz.transforms.Rotation([0, 0, 3], centre).then(Translation([1, -0.5, 0])).merged()[0]
+    assert np.allclose(Bounds(1, 3).hold(free.matrix, np.eye(4), centre), held.matrix)

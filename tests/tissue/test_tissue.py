@@ -87,3 +87,11 @@ def test_the_stained_fraction_is_counted_at_full_resolution(stained):
     )
     with pytest.raises(hz.InputError, match="eosin"):
         hz.stained_fraction(slide, "64 um", dye="eosin")
+
+
+@pytest.mark.parametrize("fill", [0, 255])
+def test_what_the_scanner_skipped_is_neither_glass_nor_tissue(fill, rng):
+    tissue = blob((200, 260), (100, 120), 60)
+    picture = (np.where(tissue, 190, 235) + rng.normal(0, 1.5, tissue.shape)).astype("u1")
+    picture[:20] = picture[-14:] = picture[:, -40:] = picture[:40, :40] = fill
+    assert hz.measures.dice(hz.tissue_mask(hz.Image.from_array(picture, 0.1)), tissue) > 0.99

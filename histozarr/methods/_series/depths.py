@@ -70,8 +70,13 @@ def scatter(slots: Array, depths: Array, step: float, least: float) -> Array:
     return np.maximum(_MAD * near / np.sqrt(2), least)
 
 
-def find_gaps(slots: Array, depths: Array, step: float, least_noise: float) -> Array:
-    """How many sections seem to be missing before each one. Medians ignore single outliers."""
+def find_gaps(
+    slots: Array, depths: Array, step: float, least_noise: float, possible: Array
+) -> Array:
+    """How many sections seem to be missing before each one, where that is `possible`.
+
+    Medians to either side ignore single outliers.
+    """
     missing = np.zeros(len(slots))
     while len(slots) > 3:
         moved = slots + np.cumsum(missing)
@@ -86,7 +91,7 @@ def find_gaps(slots: Array, depths: Array, step: float, least_noise: float) -> A
         if len(jumps) > 6 * _SIDE:  # errors that neighbours share show only here
             noise = np.maximum(noise, _MAD * np.median(np.abs(jumps)))
         found = jumps > np.maximum(_LEAST_JUMP * steps[places - 1], _SURE * noise)
-        found &= missing[places] == 0
+        found &= possible[places] & (missing[places] == 0)
         if not found.any():
             break
         misfits = np.array(

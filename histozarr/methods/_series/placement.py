@@ -9,19 +9,18 @@ from scipy import ndimage, optimize, stats
 from histozarr.grids._grid import Array
 from histozarr.methods._pairwise.hemispheres import mirror_plane
 from histozarr.methods._pairwise.pairs import SYMMETRIC
-from histozarr.methods._planes import FRAMES
 from histozarr.methods._series.anchors import median_normal
 from histozarr.methods._series.depths import find_gaps, find_misplaced, scatter, smooth
+from histozarr.methods._series.faces import Faces
 from histozarr.methods._series.places import Course, Place, Sighting, facing_of
 from histozarr.methods._series.survey import Surveyed
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._search import frame_facing
 from histozarr.registration._settings import Settings
 
-_TURN_COST = 0.04  # in similarity: what must speak for two neighbours facing opposite ways
-_USUAL_FACE = 0.01  # likewise, for each section that does not face as the series does
-_OWN_SCAN = 4  # how much more the likeness to a section's own scan says than that to a template
 _TRUSTED = 0.75  # of the similarity of the sections around it
+_AKIN = 0.5  # the similarity of neighbours that show the same structures
+_UNLIKE = 1.25  # times their usual difference
 _BEND = 0.2  # of the tissue's width: the length over which spacing and tilt may change
 _LEAST_STEP = 0.3  # of the usual one
 
@@ -43,16 +42,15 @@ def place_series(
     if not seen:
         return Layout([None] * len(surveyed), "", [])
     normal, plane = np.array(course.normal), mirror_plane(mri, settings.template)
-    chosen = _choose(seen, normal, [0] * len(seen), plane is not None, settings.template)
+    faces = Faces(symmetric=plane is not None, own_scan=not (plane or settings.template))
+    chosen = faces.choose(seen, normal, [0] * len(seen))
     votes = [facing_of(s.face, c.normal) for s, c in zip(seen, chosen, strict=True)]
     if plane and sum(votes) < 0:  # the series' mirror image fits as well, and is the one named
         seen = [replace(s, sightings=[each.reflected(plane) for each in s.sightings]) for s in seen]
         normal = normal - 2 * (normal @ plane[0]) * plane[0]
     if any(votes):
         named = [facing_of(each.face, normal) for each in seen]
-        chosen = _choose(
-            seen, normal, named, plane is not None, settings.template, -1 if sum(votes) < 0 else 1
-        )
+        chosen = replace(faces, way=-1 if sum(votes) < 0 else 1).choose(seen, normal, named)
     planes = _Planes(seen, chosen, normal, course, spacing, mri, settings)
     notes = [SYMMETRIC] if plane and not any(votes) else []
     places = {}
@@ -61,41 +59,6 @@ def place_series(
         lead = max(others) - sighting.similarity if others and each.face and not plane else None
         places[each.slot] = replace(planes.place(number), other_face=lead)
     return Layout([places.get(each.slot) for each in surveyed], planes.summary(), notes)
-
-
-def _choose(
-    seen: Sequence[Surveyed],
-    normal: Array,
-    named: Sequence[int],
-    symmetric: bool,
-    template: bool,
-    way: int = 1,
-) -> list[Sighting]:
-    """One sighting of each, by Viterbi: like the MRI, like its neighbours, and facing as they do.
-
-    A `symmetric` MRI has no say on the face. There, the series faces the usual `way` or the other.
-    """
-    usual = max((frame[:, 2] for frame in FRAMES.values()), key=lambda axis: abs(axis @ normal))
-    totals, paths, before = np.zeros(1), [], np.zeros(1)
-    for each, facing in zip(seen, named, strict=True):
-        faces = np.array([sighting.facing(normal) for sighting in each.sightings])
-        worth = np.array([sighting.similarity for sighting in each.sightings])
-        if not template:
-            worth *= _OWN_SCAN
-        if symmetric:
-            # One that was turned over lies in the same plane, so its fit there counts a little.
-            worth -= 0.5 * np.array([worth[faces == face].max() for face in faces])
-            worth -= _USUAL_FACE * (faces * way * (usual @ normal) < 0)
-        worth -= 10 * (faces * facing < 0)
-        links = totals - _TURN_COST * (faces[:, None] * before < 0)
-        if np.shape(each.agreement) == links.shape:
-            links += np.square(each.agreement)  # a faint likeness says little
-        paths.append(links.argmax(axis=1))
-        totals, before = worth + links.max(axis=1), faces
-    picks = [int(np.argmax(totals))]
-    for path in paths[:0:-1]:
-        picks.append(path[picks[-1]])
-    return [each.sightings[pick] for each, pick in zip(seen, reversed(picks), strict=True)]
 
 
 class _Planes:
@@ -142,8 +105,10 @@ class _Planes:
 
         # Another brain's anatomy leaves a depth open by far more than its voxels do.
         least = 0.008 * width if settings.template else 0.15 * float(mri.grid.spacing.max())
+        # So there, a gap or a swap must also show between the sections themselves.
+        parted = _parted(seen, chosen) if settings.template else np.ones(len(seen), bool)
         self._missing = np.zeros(len(seen))
-        self._missing[sure] = find_gaps(slots[sure], depths[sure], course.step, least)
+        self._missing[sure] = find_gaps(slots[sure], depths[sure], course.step, least, parted[sure])
         self._slots = slots = slots + np.cumsum(self._missing)
         noises = np.interp(
             slots, slots[sure], scatter(slots[sure], depths[sure], course.step, least)
@@ -165,6 +130,7 @@ class _Planes:
         self._misplaced = find_misplaced(
             np.where(sure & self._full, misses, 0), slots, self._step, noises
         )
+        self._misplaced &= parted | np.append(parted[1:], False)
 
     def place(self, number: int) -> Place:
         """A section's. One that is clearly out of order lies where it fits."""
@@ -211,6 +177,17 @@ class _Planes:
                 "Check the order, and declare what is `missing`."
             )
         return doubts
+
+
+def _parted(seen: Sequence[Surveyed], chosen: Sequence[Sighting]) -> Array:
+    """Which sections are less like the one before than is usual there, or too far to say."""
+    picks = [each.sightings.index(sighting) for each, sighting in zip(seen, chosen, strict=True)]
+    links = np.zeros(len(seen))
+    for n, each in enumerate(seen):
+        if n and np.shape(each.agreement)[1:] == (len(seen[n - 1].sightings),):
+            links[n] = each.agreement[picks[n]][picks[n - 1]]
+    usual = ndimage.median_filter(links, 11, mode="reflect")
+    return (usual < _AKIN) | (1 - links > _UNLIKE * (1 - usual))
 
 
 def _rising(values: Array, least: Array) -> Array:

@@ -47,4 +47,8 @@ verdict:
   min_similarity: 0.48
 against_template:
   series: {spacing_error: 0.2}
+  steps:  # another brain's anatomy is no reason to bend a section
+    stiff: {through_plane_bending: 20}
+    supple: {through_plane_bending: 20}
+    fine: {through_plane_bending: 20}
   verdict: {min_similarity: 0.33, min_agreement: 0.3, min_overlap: 0.8}

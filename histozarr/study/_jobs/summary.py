@@ -29,7 +29,7 @@ def summarise(results: Sequence[Result]) -> list[str]:
         for reason in result.reasons or [""]:
             while step := next((step for step in steps if reason.startswith(step)), None):
                 reason = reason.removeprefix(step)  # later steps repeat it under this name
-            kind = _PARTICULARS.sub("", reason) or result.state
+            kind = result.state + _PARTICULARS.sub("", reason)
             kinds.setdefault(kind, (result.state, reason, {}))[2][result._owner] = None
     ranked = sorted(kinds.values(), key=lambda kind: (_STATES.index(kind[0]), -len(kind[2])))
     lines = []

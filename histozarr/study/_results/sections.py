@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import cv2
 import numpy as np
+from scipy import ndimage
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.images._reconstruction import Leaf, Page
 from histozarr.images._sampling import sample
 from histozarr.study._results.recipes import Recipe
-from histozarr.tissue._masks import find_tissue
+from histozarr.tissue._masks import disc, find_tissue
 from histozarr.tissue._standardising import stain_quantiles, with_gain, with_tones
 from histozarr.transforms._sheets import Sheet, frame_of
 
@@ -68,6 +70,11 @@ def _leaf(stack: str, stain: str, row: Mapping[str, Any]) -> Leaf:
     to_mri, background = recipe.to_mri, np.array(row["background"])
     sheet = Sheet(to_mri, points.min(axis=0), points.max(axis=0), frame_of(to_mri, points))
     if "tones" in row:
+        # Pale white matter may have passed for glass, and would leave holes.
+        closed = cv2.morphologyEx(
+            mask.view(np.uint8), cv2.MORPH_CLOSE, disc(np.sqrt(mask.sum()) / 25)
+        )
+        mask = ndimage.binary_fill_holes(closed)
         recolour = partial(with_tones, np.array(row["tones"]), background, np.array(row["glass"]))
     else:  # as 0.2.0 wrote it
         recolour = partial(with_gain, np.array(row["gain"]), background)

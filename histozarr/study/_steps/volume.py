@@ -29,6 +29,7 @@ from histozarr.tissue._standardising import even_tones
 _MAX_STORED_VOXELS = 10**10
 _SECTIONS_PER_SHARE = 40
 _THIN, _WIDE = 16, 512  # a shard's sides: thin across the cuts, so that it needs few sections
+_CLOSE = 0.03  # of the tissue's width: sections this near may stand in for a lost one
 _BRIDGED = 6  # voxels: a wider gap between two sections is left open
 
 
@@ -92,9 +93,10 @@ class MakeVolume(SharedJob):
             positions = numbers * abs(rise) / max(np.ptp(numbers), 1)
         step = np.ptp(positions) / np.ptp(numbers) if np.ptp(numbers) else run.step or 0.0
         spacing = step * usual_gap(number for number, _ in run.stacks.values())
-        # Over half the spacing, so that sections that lie a little off their planes leave no gap.
-        reaches = (0.55 if run.is_block else 0.75) * _spans(positions, spacing, voxel)
         width = float(np.median([np.ptp(profile["box"], axis=0).max() for profile in profiles]))
+        # Over half the spacing, so that sections that lie a little off their planes leave no gap.
+        share = 0.55 if run.is_block else 1.0 if spacing < _CLOSE * width else 0.75
+        reaches = share * _spans(positions, spacing, voxel)
         tones = even_tones(np.array([each["quantiles"] for each in colours]), positions / width)
         glass = np.median([each["background"] for each in colours], axis=0).tolist()
         return [

@@ -1,0 +1,167 @@
+"""Nothing stale is called good, and nothing that is finished is lost."""
+
+import errno
+import fcntl
+import os
+import pickle
+import socket
+
+import numpy as np
+import PIL.Image
+import pytest
+from distributed import Client
+
+import histozarr as hz
+from histozarr.methods import _presets
+from histozarr.registration import Mind, add_cost
+from histozarr.study._jobs import runner
+from histozarr.study._jobs.summary import summarise
+from histozarr.study._steps.stack import MakeStack
+
+
+def stale(small):
+    small.save()
+    return {r.label.removeprefix("007 ") for r in hz.status(small.out) if r.state == "stale"}
+
+
+def test_a_fit_that_could_not_be_made_again_says_so(small, threads):
+    picture = (small.folder / "back.png").rename(small.folder / "away.png")
+    small.run(threads)
+    location = small.out / "007/transforms/back_to_mri.zarr"
+    with pytest.warns(hz.InputWarning, match="last run failed"):
+        fit = hz.open_fit(location)
+    assert fit.verdict == "failed" and "back.png" in fit.reasons[1]
+    picture.rename(small.folder / "back.png")
+    small.run(threads)
+    assert hz.open_fit(location).verdict == "good"
+
+
+def test_a_new_version_or_a_new_default_redoes_its_steps(small, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(MakeStack, "version", MakeStack.version + 1)
+        assert stale(small) == {"front stack", "back stack"}
+    monkeypatch.setitem(_presets._built_in("stain-to-stain"), "landmark_tolerance", "6%")
+    assert stale(small) == {"front PLP to Iba1", "front stack"}
+    assert "mind_floor" in _presets.effective(
+        "section-to-mri", _presets.load_settings("section-to-mri")
+    )
+
+
+def test_accept_does_not_lift_no_tissue(small, threads):
+    PIL.Image.new("L", (100, 100), 250).save(small.folder / "back.png")
+    small.subject["samples"]["back"]["accept"] = True
+    assert not small.run(threads).ok
+    assert hz.open_catalog(small.out)["007/back"].attrs["verdict"] == "failed"
+
+
+def test_status_says_when_what_was_accepted_has_changed(small, threads):
+    strict = {"section-to-mri": {"verdict": {"min_similarity": 1.1}}}
+    small.subject["samples"]["back"] |= {"accept": True, "config": strict}
+    assert {result.state for result in small.run(threads)} == {"done"}
+    os.utime(small.folder / "back.png", (1, 1))
+    assert "accepted, and its inputs have changed" in "".join(summarise(hz.status(small.out)))
+    small.run(threads)
+    (flagged,) = [result for result in hz.status(small.out) if result.state != "done"]
+    assert "accepted, and has changed since" in flagged.reasons[0]
+    for accept in (False, True):
+        small.subject["samples"]["back"]["accept"] = accept
+        results = small.run(threads)
+    assert {result.state for result in results} == {"done"}
+
+
+def test_after_ctrl_c_finished_stacks_are_listed_and_waiting_ones_are_not_good(
+    small, threads, monkeypatch
+):
+    def interrupted(client, jobs, done, out):
+        assert list(hz.open_catalog(out)) == []
+        yield from compute(client, {k: j for k, j in jobs.items() if "back" not in k}, done, out)
+        raise KeyboardInterrupt
+
+    compute = runner.compute
+    monkeypatch.setattr(runner, "compute", interrupted)
+    small.content["stack_pixel_size"] = 3
+    with pytest.raises(KeyboardInterrupt):
+        small.run(threads)
+    assert list(hz.open_catalog(small.out)) == ["007/front"]
+    with pytest.warns(hz.InputWarning, match="no run has remade it"):
+        assert hz.open_stack(small.out / "007/stacks/back.zarr").attrs["verdict"] == "failed"
+    monkeypatch.undo()
+    del small.content["stack_pixel_size"]
+    assert [result.label for result in small.run(threads) if result.ran] == ["007 front stack"]
+    assert hz.open_stack(small.out / "007/stacks/back.zarr").attrs["verdict"] == "good"
+
+
+def test_without_flock_a_lease_keeps_two_runs_apart(small, threads, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    lease = small.out / ".lease"
+    lease.write_text(f"{socket.gethostname()} {os.getpid()}")
+    with pytest.raises(hz.InputError, match="another run"):
+        small.run(threads)
+    os.utime(lease, (1, 1))
+    assert small.run(threads).ok and not lease.exists()
+
+
+def test_a_scheduler_without_workers_is_mentioned(small, monkeypatch):
+    monkeypatch.setattr("histozarr._cluster._WAIT_SECONDS", 0)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with (
+        Client(processes=False, n_workers=0, **options) as client,
+        pytest.warns(hz.InputWarning, match="has no workers"),
+        runner.connected(client, None),
+    ):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("preset", "config"),
+    [
+        ("blocks-to-mri", {"steps": {"blocks": {"solver": "bobyqa"}}}),
+        ("section-to-mri", {"serial": {"neighbours": 1}}),
+        ("stain-to-stain", {"steps": {"affine": {"shared": "slab"}}}),
+    ],
+)
+def test_a_setting_that_a_method_does_not_read_is_refused(preset, config, small):
+    small.content["config"] = {preset: config}
+    small.save()
+    assert f"has no effect on {preset}" in hz.check(small.file)[0]
+
+
+class Counted(Mind):
+    levels = 0
+
+    def bind(self, pair, start):
+        Counted.levels += 1
+        return super().bind(pair, start)
+
+
+def test_a_users_own_cost_reaches_a_study(small, threads, monkeypatch):
+    monkeypatch.setattr("histozarr.registration._cost_registry.ADDED", added := {})
+    monkeypatch.setattr("histozarr.registration._settings.ADDED", added)
+    small.content["config"]["stain-to-stain"] = {"costs": {"mind": 0, "ours": 1}}
+    small.save()
+    assert "is not one of the costs" in hz.check(small.file)[0]
+    add_cost("ours", Counted())
+    assert small.run(threads).ok and Counted.levels > 0
+    settings = _presets.load_settings("stain-to-stain", small.content["config"])
+    assert isinstance(pickle.loads(pickle.dumps(settings))._added_costs["ours"][0], Counted)
+    add_cost("ours", Counted(), version=2)
+    assert stale(small) == {"front PLP to Iba1", "front stack"}
+
+
+def test_a_summary_gives_each_reason_once():
+    def result(n, step, reason):
+        about = {"key": "", "label": "", "_owner": f"a s{n}", "_step": step}
+        return hz.study.Result(state="flagged", reasons=[reason], notes=["Said once."], **about)
+
+    results = []
+    for n in np.arange(400):
+        reason = f"Only {n % 80}% of s{n}.png lands on tissue."
+        results += [result(n, "to MRI", reason), result(n, "stack", f"to MRI: {reason}")]
+    assert summarise(results) == [
+        "flagged  400: a s0, a s1, a s2, a s3, a s4 and 395 more",
+        "         The first: Only 0% of s0.png lands on tissue.",
+        "note     Said once.",
+    ]
