@@ -5,7 +5,7 @@ import numpy as np
 import histozarr as hz
 from benchmarks.harness import as_image, report
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._geometry import Cut
+from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._sampled_slabs import Slab
 from histozarr.simulate._scans import structural
 
@@ -17,7 +17,7 @@ def main():
     for label, shear, opening in (("4 mm shear", 4, 0), ("4 mm shear and 3 mm opening", -4, 3)):
         apart, together = [], []
         for y in (-70, -45, -20, 5, 35):
-            photo = Slab(anatomy, Cut.draw(rng, y, shear, opening), rng).photo([])
+            photo = Slab(anatomy, CutSurface.draw(rng, y, shear, opening), rng).photo([])
             fit = hz.register(
                 as_image(photo.pixels, photo.pixel_size), mri, "slab-to-mri", plane="coronal"
             )

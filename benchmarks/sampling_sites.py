@@ -13,14 +13,14 @@ import numpy as np
 import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._geometry import Block, Cut, View, Waves, turn
+from histozarr.simulate._geometry import Block, CutSurface, View, Waves, turn
 from histozarr.simulate._imaging import photograph
 from histozarr.simulate._sampled_slabs import Slab
 
 
 def simulated(rng):
     """The slab's photos; and each block's photo, its points, and those in the intact photo."""
-    slab = Slab(Anatomy(31), Cut.draw(rng, -25), rng)
+    slab = Slab(Anatomy(31), CutSurface.draw(rng, -25), rng)
     blocks = slab.choose_blocks(8, sides=(20, 26))
     photos, cases = [slab.photo(blocks[:n]) for n in (0, 2, 4, 6, 8)], []
     for block in blocks:

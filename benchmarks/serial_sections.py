@@ -11,7 +11,7 @@ import histozarr as hz
 from benchmarks.harness import as_image, data_folder, report
 from histozarr.methods._inputs import prepared
 from histozarr.methods._presets import load_settings
-from histozarr.methods._series.neighbours import Level, make_consistent
+from histozarr.methods._series.neighbour_fits import Level, make_consistent
 from histozarr.registration._greyscale import Greyscale
 from histozarr.simulate._anatomy import Anatomy
 from histozarr.simulate._specimens import NEOCORTEX, Specimen

@@ -16,7 +16,7 @@ from benchmarks import allen_pairs, block_mosaic, sparse_series, synthetic_pairs
 from benchmarks.harness import as_image
 from benchmarks.simulated_slices import cut
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._geometry import Cut
+from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._hemisphere import Hemisphere, stacked_block
 from histozarr.simulate._laboratory import block_section
 from histozarr.simulate._sampled_slabs import Slab
@@ -87,8 +87,10 @@ def pair(preset, kind, source, target, is_match=False, **options):
 def photo_route(seed, strangers):
     rng, anatomy = np.random.default_rng(seed), Anatomy(seed, 0.3)
     mri = block_mosaic.as_volume(structural(anatomy, rng))
-    slabs = [Slab(anatomy, Cut.draw(rng, y + rng.uniform(-5, 5)), rng) for y in (-50, -20, 15)]
-    other = Slab(Anatomy(seed + 1), Cut.draw(rng, -35), rng)
+    slabs = [
+        Slab(anatomy, CutSurface.draw(rng, y + rng.uniform(-5, 5)), rng) for y in (-50, -20, 15)
+    ]
+    other = Slab(Anatomy(seed + 1), CutSurface.draw(rng, -35), rng)
     photos, foreign = [slab.photo([], 0.15) for slab in slabs], other.photo([], 0.15)
     faults = iter(["blank", "shredded", "wrong scale"] * 99)
     for n, (slab, photo) in enumerate(zip(slabs, photos, strict=True)):

@@ -15,6 +15,7 @@ subjects:
       TRUFI:
         path: sub-01/mri/TRUFI.nii.gz
         # mask: brain.nii.gz              # non-zero on the brain, if the scan shows more
+        # template: true                  # an average or another brain, not this subject's scan
         # hemispheres: sides.nii.gz       # labels 1 and 2, in place of the division that is found
       T2: sub-01/mri/T2.nii.gz            # without to_reference, its header places it
       FA:

@@ -31,7 +31,7 @@ from histozarr.formats._slides import SlidePixels
 from histozarr.formats._stores import Location, absolute, finish_store, remove, write_file
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import tiles
-from histozarr.images._image import Image, Kind
+from histozarr.images._image import Image, Kind, pixels_of, pyramid_of
 from histozarr.images._pyramid import extend_pyramid, halve, halving_steps
 
 if TYPE_CHECKING:
@@ -80,12 +80,12 @@ def write_image(
 
 def size_of(image: Image) -> int:
     """The bytes of its full resolution, uncompressed."""
-    return image.grid.size * image._pyramid[0].channels * image.dtype.itemsize
+    return image.grid.size * pixels_of(image).channels * image.dtype.itemsize
 
 
 def has_jpeg_tiles(image: Image) -> bool:
     """Whether a compact store can be made of an image."""
-    base = image._pyramid[0]
+    base = pixels_of(image)
     return image.kind == "scalar" and isinstance(base, SlidePixels) and base.has_jpeg_tiles
 
 
@@ -109,7 +109,7 @@ class Conversion:
         self._record, self._pictures = record or {}, pictures or {}
         self._image, self._staging = image, staging
         self._average = image.kind == "scalar"
-        self._levels = extend_pyramid(image._pyramid[:1], self._average)
+        self._levels = extend_pyramid(pyramid_of(image)[:1], self._average)
         self._compact = compact and has_jpeg_tiles(image)
         base = self._levels[0]
         self._tile = base.tile if isinstance(base, SlidePixels) else None

@@ -20,7 +20,7 @@ from histozarr.formats._stores import Location, absolute, is_store
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._directions import COMPONENTS, Convention
-from histozarr.images._image import Image, Kind
+from histozarr.images._image import Image, Kind, pixels_of, pyramid_of
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -60,7 +60,7 @@ def open_image(
             )
         facts["convention"] = convention
     return Image(
-        image._pyramid[:1], name=image.name, kind=kind, channels=image.channels, facts=facts
+        pyramid_of(image)[:1], name=image.name, kind=kind, channels=image.channels, facts=facts
     )
 
 
@@ -83,7 +83,7 @@ def open_over(
             return picture
     except MissingPixelSize:
         picture = open_image(source, 1.0, **options)
-    placed = _Placed(picture._pyramid[0], grid._spanned_by(picture.grid.shape, str(source)))
+    placed = _Placed(pixels_of(picture), grid._spanned_by(picture.grid.shape, str(source)))
     return picture._with_pyramid([placed])
 
 

@@ -21,7 +21,7 @@ from histozarr.formats._stores import Location, absolute, is_store
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import Pixels, tiles
 from histozarr.images._directions import COMPONENTS, mixing_to_space
-from histozarr.images._image import RGB, Image
+from histozarr.images._image import RGB, Image, pixels_of, pyramid_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -69,7 +69,7 @@ def write_any(image: Image, location: str, scheduler: Scheduler) -> None:
 
 
 def _write_nifti(image: Image, path: Path, scheduler: Scheduler) -> None:
-    values = read_whole(image._pyramid[0], scheduler)
+    values = read_whole(pixels_of(image), scheduler)
     if image.kind in COMPONENTS:
         ours, theirs = (
             mixing_to_space(image.grid, image.kind, facts) for facts in (image._facts, {})
@@ -94,7 +94,7 @@ def _write_picture(image: Image, path: Path, scheduler: Scheduler) -> None:
         or (image.kind == "labels" and not lossless)
     ):
         raise InputError(f"{path}: cannot hold {image!r} whole. Write .tif or .zarr.")
-    values = read_whole(image._pyramid[0], scheduler)
+    values = read_whole(pixels_of(image), scheduler)
     dpi = 25.4 / image.grid.spacing
     tag = {"dpi": tuple(dpi)} if lossless or dpi.max() < 2**16 else {}  # JPEG's field has 16 bits
     picture = PIL.Image.fromarray(np.dstack(list(values)) if image.channels else values[0])
@@ -113,11 +113,11 @@ def write_ome_tiff(images: Mapping[str, Image], path: Path, scheduler: Scheduler
                 metadata |= {f"PhysicalSize{axis}": 1000 * size, f"PhysicalSize{axis}Unit": "µm"}  # type: ignore[dict-item]
             if not rgb:
                 metadata["Channel"] = {"Name": list(image.channels or [name])}  # type: ignore[assignment]
-            for number, level in enumerate(image._pyramid):
+            for number, level in enumerate(pyramid_of(image)):
                 place = (
                     {"subfiletype": 1, "metadata": None}
                     if number
-                    else {"subifds": len(image._pyramid) - 1, "metadata": metadata}
+                    else {"subifds": len(pyramid_of(image)) - 1, "metadata": metadata}
                 )
                 tiff.write(
                     _tiles(level, rgb, scheduler),

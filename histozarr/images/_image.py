@@ -203,6 +203,16 @@ class Image:
         return f"<Image {self.name}: {where}, {self.dtype}{channels}, {len(self._pyramid)} levels>"
 
 
+def pyramid_of(image: Image) -> list[Pixels]:
+    """An image's levels, finest first, as the other packages read them."""
+    return image._pyramid
+
+
+def pixels_of(image: Image) -> Pixels:
+    """Its finest level."""
+    return image._pyramid[0]
+
+
 class ArrayPixels(Pixels):
     """Pixels held by anything that slices like a NumPy array."""
 

@@ -10,7 +10,7 @@ from histozarr.formats._nifti import VOLUME_SUFFIXES
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.grids._grid import Array
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 
 Mask: TypeAlias = Image | Array | Location
@@ -36,7 +36,7 @@ def open_mask(mask: Mask | None) -> Image | Array | None:
         return mask
     if _has_own_space(mask):
         return open_image(mask, kind="labels")
-    return np.asarray(open_image(mask, 1.0, kind="labels")._pyramid[0].read_all().any(axis=0))
+    return np.asarray(pixels_of(open_image(mask, 1.0, kind="labels")).read_all().any(axis=0))
 
 
 def check_mask_file(mask: Location, image: Image | None) -> None:

@@ -14,7 +14,7 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import covers, interpolate
 from histozarr.grids._lazy import Pixels, tiles, within
-from histozarr.images._image import RGB, ArrayPixels, Image
+from histozarr.images._image import RGB, ArrayPixels, Image, pixels_of, pyramid_of
 from histozarr.images._pyramid import extend_pyramid
 from histozarr.tissue._masks import Tissue, find_tissue
 from histozarr.tissue._photos import find_photo_tissue
@@ -60,7 +60,7 @@ class Greyscale:
     ) -> None:
         self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
         self.frame = image._frame
-        levels = list(image._pyramid)
+        levels = list(pyramid_of(image))
         first = next(
             (i for i, p in enumerate(levels) if p.grid.size <= _HELD_PIXELS[self.ndim]),
             len(levels) - 1,
@@ -195,7 +195,7 @@ def _halvings(finest: Pixels) -> list[Pixels]:
 
 def greyscale_of(image: Image, mask: Image | Array | None = None, photo: bool = False) -> Greyscale:
     """A `Greyscale`, shared between the fits that use the same image."""
-    if mask is not None or isinstance(image._pyramid[0], ArrayPixels):  # an array may have changed
+    if mask is not None or isinstance(pixels_of(image), ArrayPixels):  # an array may have changed
         return Greyscale(image, mask, photo)
     if image.ndim == 2:
         return _shared_picture(_Keyed(image), photo)
@@ -205,7 +205,7 @@ def greyscale_of(image: Image, mask: Image | Array | None = None, photo: bool = 
 
 class _Keyed:
     def __init__(self, image: Image) -> None:
-        self.image, self.key = image, (image._pyramid[0].token, image.name)
+        self.image, self.key = image, (pixels_of(image).token, image.name)
 
     def __hash__(self) -> int:
         return hash(self.key)

@@ -115,7 +115,7 @@ def moving_as_one(groups: Sequence[int], moves: Sequence[Array] | Array) -> Arra
 RIGID = np.eye(6, PARAMETERS)
 
 
-class _State(NamedTuple):
+class _JointState(NamedTuple):
     links: Sequence[Array]
     value: float
     readings: list[list[Reading]]
@@ -137,7 +137,7 @@ class _Joint:
         self._members, self._ties, self._couplings = members, ties, couplings
         self.bases, self.initial = [self], self.evaluate(poses)
 
-    def evaluate(self, poses: Sequence[Array]) -> _State:
+    def evaluate(self, poses: Sequence[Array]) -> _JointState:
         coupled = [coupling.read(self._members, poses) for coupling in self._couplings]
         value, readings = sum(value for value, _ in coupled), []
         for member, pose in zip(self._members, poses, strict=True):
@@ -145,12 +145,12 @@ class _Joint:
             value += sum(r.value * term[1] for r, term in zip(read, member.terms, strict=True))
             readings.append(read)
         value = value if np.isfinite(value) else np.inf
-        return _State(poses, value, readings, [sums for _, sums in coupled])
+        return _JointState(poses, value, readings, [sums for _, sums in coupled])
 
-    def forces(self, state: _State, basis: "_Joint") -> _State:
+    def forces(self, state: _JointState, basis: "_Joint") -> _JointState:
         return state
 
-    def step(self, poses: Sequence[Array], state: _State, relaxation: float) -> Array:
+    def step(self, poses: Sequence[Array], state: _JointState, relaxation: float) -> Array:
         own = []
         for member, pose, readings in zip(self._members, poses, state.readings, strict=True):
             forces = [

@@ -68,14 +68,14 @@ def search(
     templates = _templates(source, poses, pixel, region)
     hits: list[_Hit] = []
     for frame in space.frames if target.ndim == 3 else [np.eye(2)]:
-        stack = _Stack(target, frame, space, pixel, templates.shape[-1], source.width)
+        stack = _Slices(target, frame, space, pixel, templates.shape[-1], source.width)
         level = stack.hits(templates, range(len(poses)))
         hits += level
         # Which way up a section lies shows even in a plane that is some degrees off.
         likely = _shared_between_faces(level, poses)
         likely_poses = list(dict.fromkeys(hit.pose for hit in likely))[:_POSES_TO_TILT]
         for tilt in _tilts(space.tilt) if target.ndim == 3 else []:
-            stack = _Stack(target, frame @ tilt, space, pixel, templates.shape[-1], source.width)
+            stack = _Slices(target, frame @ tilt, space, pixel, templates.shape[-1], source.width)
             hits += stack.hits(templates, likely_poses)
     probes = source.probes(12) - source.centre
     chosen: list[Affine] = []
@@ -103,7 +103,7 @@ def depth_profiles(
         for source, space in zip(sources, spaces, strict=True)
     ]
     side, width = max(t.shape[-1] for t in templates), min(source.width for source in sources)
-    stack = _Stack(target, spaces[0].frames[0], spaces[0], pixel, side, width / 2)
+    stack = _Slices(target, spaces[0].frames[0], spaces[0], pixel, side, width / 2)
     scores = [
         np.max([stack.scores(pose).max(axis=(1, 2)) for pose in t], axis=0) for t in templates
     ]
@@ -180,7 +180,7 @@ def _templates(source: Greyscale, poses: list[Array], pixel: float, region: Regi
     return channels * (weights / (weights.sum(axis=(1, 2), keepdims=True) + 1e-30))[:, None]
 
 
-class _Stack:
+class _Slices:
     """Parallel slices of the target, a pixel apart, as spectra."""
 
     def __init__(

@@ -14,7 +14,7 @@ from histozarr._errors import InputError
 from histozarr.formats._files import replacing
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pyramid_of
 from histozarr.images._thumbnails import eight_bit_colours, thumbnail
 from histozarr.registration._greyscale import Greyscale
 from histozarr.report._views import EDGE_COLOUR, edges_of, grey_view, view_grid, view_points
@@ -95,7 +95,9 @@ def _context(target: Greyscale, outline: Array, centre: Array) -> Array:
 
 def volume_picture(volume: Image, centre: Array) -> Array:
     """Three views of a volume through a point, along its own axes, in 8-bit colour."""
-    level = next((p for p in volume._pyramid if max(p.grid.shape) <= 400), volume._pyramid[-1])
+    level = next(
+        (p for p in pyramid_of(volume) if max(p.grid.shape) <= 400), pyramid_of(volume)[-1]
+    )
     index = np.rint(level.grid.to_index([centre])[0, ::-1]).clip(0, np.array(level.grid.shape) - 1)
     views = []
     for axis, at in enumerate(index.astype(int).tolist()):
@@ -151,6 +153,6 @@ def save_numbered_slabs(photo: Image, path: Path) -> int:
     numbers = number_slabs(tissue.mask)
     with replacing(path) as file:
         PIL.Image.fromarray(
-            numbered_picture(*thumbnail(photo._pyramid, 1000), numbers, tissue.grid)
+            numbered_picture(*thumbnail(pyramid_of(photo), 1000), numbers, tissue.grid)
         ).save(file)
     return int(numbers.max())

@@ -15,7 +15,7 @@ _TILE = 101  # voxels of fine noise, repeated; a prime, so that it shares no per
 FINE = 0.5  # mm
 
 
-class Tissue(NamedTuple):
+class Composition(NamedTuple):
     """Shares from 0 to 1 at some points."""
 
     brain: Array
@@ -90,7 +90,7 @@ class Anatomy:
         """The extent in 1 mm voxels."""
         return self._brain.shape
 
-    def at(self, points: Array) -> Tissue:
+    def at(self, points: Array) -> Composition:
         """The tissue at `(..., 3)` world points."""
         index = np.moveaxis(points - self.origin, -1, 0)
         broad = [
@@ -104,7 +104,7 @@ class Anatomy:
         ]
         return _compose([*broad, *fine], softness=0.025)
 
-    def fine_planes(self, first: int, count: int) -> Tissue:
+    def fine_planes(self, first: int, count: int) -> Composition:
         """The tissue on a 0.5 mm grid, from the 1 mm plane x = `first` to `count` planes on.
 
         Edges are softer than in `at`, as a voxel's average is.
@@ -131,13 +131,13 @@ class Anatomy:
         return along / np.linalg.norm(along, axis=-1, keepdims=True)
 
 
-def _compose(fields: list[Array], softness: float) -> Tissue:
+def _compose(fields: list[Array], softness: float) -> Composition:
     brain, white, myelin, grain, vessels = fields
 
     def step(level: Array, width: float) -> Array:
         return 0.5 + 0.5 * np.tanh(level / (2 * width))
 
-    return Tissue(
+    return Composition(
         brain=step(brain + 0.035 * grain - 0.68, softness),
         white=step(white + 0.07 * grain - 0.42, softness),
         vessel=step(0.13 - vessels, softness * 0.6),

@@ -39,7 +39,7 @@ def turn(degrees: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Cut:
+class CutSurface:
     """A slab's face: from its own mm (rightwards and down, seen from behind) to the world."""
 
     centre: Array
@@ -52,7 +52,7 @@ class Cut:
     @classmethod
     def draw(
         cls, rng: np.random.Generator, y: float, shear: float = 0.0, opening: float = 0.0
-    ) -> "Cut":
+    ) -> "CutSurface":
         """A roughly coronal freehand cut. The hemispheres may have slid, or parted, by some mm."""
         tilt = Rotation.from_euler("xz", rng.uniform(-6, 6, 2), degrees=True).as_matrix()
         frame = tilt @ np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])

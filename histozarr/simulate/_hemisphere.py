@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array
-from histozarr.simulate._anatomy import Anatomy, Tissue
+from histozarr.simulate._anatomy import Anatomy, Composition
 from histozarr.simulate._imaging import fresh_colours
 from histozarr.simulate._scans import nifti, signal_of
 
@@ -42,7 +42,7 @@ class Hemisphere:
     def __init__(self, anatomy: Anatomy, scale: float = 1.0) -> None:
         self._anatomy, self.scale = anatomy, scale
 
-    def at(self, points: Array, structure: str | None = None) -> Tissue:
+    def at(self, points: Array, structure: str | None = None) -> Composition:
         """The tissue at world points, of one structure or of them all."""
         x, y, z = np.moveaxis(points / self.scale, -1, 0)
         stem = (z < -12) & (x > -17) & (y > -42) & (y < -8)
@@ -51,7 +51,7 @@ class Hemisphere:
         inside = (x < 0) & (x > -78) & parts[structure]
         shares = np.zeros((4, *inside.shape), np.float32)
         shares[:, inside] = self._anatomy.at(points[inside] / self.scale)
-        return Tissue(*shares)
+        return Composition(*shares)
 
     def mri(self, rng: np.random.Generator, voxel: float = 0.7) -> nibabel.Nifti1Image:
         """A noisy scan with a strong bias field."""
@@ -104,7 +104,7 @@ class Hemisphere:
                         blocks.append(Cuboid(structure, slab, frame, *corners))
         return blocks
 
-    def in_block(self, block: Cuboid, points: Array) -> Tissue:
+    def in_block(self, block: Cuboid, points: Array) -> Composition:
         """The tissue at points of the slab's frame. The knife has taken a little from each side."""
         tissue = self.at(nibabel.affines.apply_affine(block.frame, points), block.structure)
         inside = ((points > block.low + 0.15) & (points < block.high - 0.15)).all(axis=-1)

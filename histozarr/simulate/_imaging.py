@@ -8,7 +8,7 @@ import PIL.Image
 import tifffile
 
 from histozarr.grids._grid import Array
-from histozarr.simulate._anatomy import Tissue
+from histozarr.simulate._anatomy import Composition
 
 BOARD = np.array([28, 32, 40], np.float32)
 STAINS = ("PLP", "Nissl", "Iba1", "SMI-312", "CD68")
@@ -20,7 +20,7 @@ _HAEMATOXYLIN, _DAB = (
 )
 
 
-def fresh_colours(tissue: Tissue) -> Array:
+def fresh_colours(tissue: Composition) -> Array:
     """Fixed tissue on a dark board, `(rows, columns, 3)`."""
     grey, white, blood = np.array([[168, 128, 100], [232, 212, 178], [110, 62, 48]], np.float32)
     colours = grey + (0.55 * tissue.white + 0.5 * (tissue.myelin - 0.8 * (1 - tissue.white)))[
@@ -67,7 +67,7 @@ def add_ruler_and_label(colours: Array, pixel: float, text: str) -> None:
     colours[ink > 127] = 20
 
 
-def stain_shares(tissue: Tissue, stain: str) -> tuple[Array, Array]:
+def stain_shares(tissue: Composition, stain: str) -> tuple[Array, Array]:
     """The shares of the area that take up haematoxylin and DAB."""
     white, grey, solid = tissue.white, 1 - tissue.white, 1 - 0.9 * tissue.vessel
     nuclei, marked = {

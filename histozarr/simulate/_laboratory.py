@@ -9,7 +9,7 @@ import nibabel
 import numpy as np
 
 from histozarr.grids._grid import Array
-from histozarr.simulate._anatomy import Anatomy, Tissue
+from histozarr.simulate._anatomy import Anatomy, Composition
 from histozarr.simulate._geometry import View, Waves, turn
 from histozarr.simulate._hemisphere import Cuboid, Hemisphere
 from histozarr.simulate._imaging import (
@@ -155,7 +155,7 @@ def block_section(
     linear = turn(rng.uniform(0, 360)) @ np.diag([rng.choice([-1, 1]), 1]) / rng.uniform(0.84, 0.9)
     view = View((side, side), block.centre[:2], linear, Waves.draw(rng, 0.4, 20))
     pixels = view.pixels(pixel) + pixel / 3
-    tissue: Tissue = brain.in_block(block, _at_depth(view(pixels), depth))
+    tissue: Composition = brain.in_block(block, _at_depth(view(pixels), depth))
     strength = rng.uniform(0.8, 1.2)
     shares = [strength * np.asarray(share) for share in stain_shares(tissue, stain)]
     points = rng.permutation(pixels[tissue.brain > 0.9])[:1000]

@@ -8,7 +8,7 @@ import numpy as np
 
 from histozarr.grids._grid import Array
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._geometry import Block, Cut, Tear, View, Waves, turn
+from histozarr.simulate._geometry import Block, CutSurface, Tear, View, Waves, turn
 from histozarr.simulate._imaging import (
     BOARD,
     add_ruler_and_label,
@@ -38,7 +38,7 @@ class Picture:
 class Slab:
     """One cut face of a brain, from which blocks and sections are taken."""
 
-    def __init__(self, anatomy: Anatomy, cut: Cut, rng: np.random.Generator) -> None:
+    def __init__(self, anatomy: Anatomy, cut: CutSurface, rng: np.random.Generator) -> None:
         self.anatomy, self.cut, self._rng = anatomy, cut, rng
 
     @cached_property

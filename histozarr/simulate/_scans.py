@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array
-from histozarr.simulate._anatomy import FINE, Anatomy, Tissue
+from histozarr.simulate._anatomy import FINE, Anatomy, Composition
 
 
-def signal_of(tissue: Tissue) -> Array:
+def signal_of(tissue: Composition) -> Array:
     """The structural scan's contrast."""
     return tissue.brain * (185 - 95 * tissue.white * tissue.myelin) * (1 - 0.45 * tissue.vessel)
 

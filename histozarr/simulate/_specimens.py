@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from histozarr.grids._grid import Array
-from histozarr.simulate._anatomy import Anatomy, Tissue
+from histozarr.simulate._anatomy import Anatomy, Composition
 from histozarr.simulate._geometry import View, Waves, turn
 from histozarr.simulate._imaging import scan, stain_shares
 from histozarr.simulate._sampled_slabs import Picture
@@ -40,12 +40,12 @@ class Specimen:
             if tissue.brain.mean() > 0.85 and 0.25 < tissue.white.mean() < 0.6:
                 return cls(anatomy, np.array(axes), centre, *turns)
 
-    def at(self, points: Array) -> Tissue:
+    def at(self, points: Array) -> Composition:
         """The tissue at points of its own."""
         inside = (np.abs(points / self.axes) ** 3).sum(axis=-1) < 1
         shares = np.zeros((4, *inside.shape), np.float32)
         shares[:, inside] = self.anatomy.at(points[inside] @ self.in_brain.T + self.centre)
-        return Tissue(*shares)
+        return Composition(*shares)
 
     def mri(self, rng: np.random.Generator, voxel: float = 0.35) -> nibabel.Nifti1Image:
         """A noisy scan along the scanner's axes."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from histozarr.simulate._anatomy import Anatomy
-from histozarr.simulate._geometry import Cut
+from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._imaging import write_jpeg, write_svs
 from histozarr.simulate._sampled_slabs import Picture, Slab
 from histozarr.simulate._scans import other_maps, structural, write_nifti
@@ -82,7 +82,7 @@ def write_subject(
         slab, slab_name = (
             Slab(
                 anatomy,
-                Cut.draw(rng, y, shear=rng.uniform(-1, 1), opening=rng.uniform(0, 1.5)),
+                CutSurface.draw(rng, y, shear=rng.uniform(-1, 1), opening=rng.uniform(0, 1.5)),
                 rng,
             ),
             f"slab-{number}",
@@ -116,7 +116,7 @@ def write_subject(
             )
     if protocol.whole_section:
         sections = {
-            protocol.stains[0]: Slab(anatomy, Cut.draw(rng, -10), rng).section(
+            protocol.stains[0]: Slab(anatomy, CutSurface.draw(rng, -10), rng).section(
                 None, protocol.stains[0], enlargement=3
             )
         }

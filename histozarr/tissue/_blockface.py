@@ -7,7 +7,7 @@ import numpy as np
 from histozarr._errors import InputError
 from histozarr._units import Length, parse_length
 from histozarr.grids._grid import Array, Grid
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of
 from histozarr.images._resampling import resample
 from histozarr.tissue._calibration import Rectangle, Surroundings
 
@@ -50,7 +50,7 @@ def stack_frames(
             if rectangle
             else resample(photo, to_photo, reference.grid.with_spacing(pixel), fill=photo._blank)
         )
-        slices[number] = _without_edge(seen._pyramid[0].read_all())
+        slices[number] = _without_edge(pixels_of(seen).read_all())
     kept = np.array(list(slices))
     values = np.stack([slices[kept[np.abs(kept - number).argmin()]] for number in wanted], axis=1)
     values = _evenly_lit(values)

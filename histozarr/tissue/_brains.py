@@ -11,7 +11,7 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import interpolate
 from histozarr.grids._lazy import Pixels
-from histozarr.images._image import ArrayPixels, Image
+from histozarr.images._image import ArrayPixels, Image, pixels_of
 from histozarr.images._resampling import resample
 from histozarr.tissue._masks import find_tissue, read_overview
 
@@ -41,10 +41,10 @@ def prepare_mri(mri: Image, mask: Image | None = None) -> PreparedMri:
     if mask is None:
         brain = _brain(values[0], find_tissue(mri).mask)
     else:
-        brain = resample(mask, None, grid, interpolation="nearest")._pyramid[0].read_all()[0] > 0
+        brain = pixels_of(resample(mask, None, grid, interpolation="nearest")).read_all()[0] > 0
     coarse = grid.rescaled(np.array(grid.shape[::-1]) / 24)
     bias = np.exp(_log_bias(values[0], brain & (values[0] > 0), grid, coarse)).astype(np.float32)
-    corrected = _Corrected(mri._pyramid[0], brain.view(np.uint8), grid, bias, coarse)
+    corrected = _Corrected(pixels_of(mri), brain.view(np.uint8), grid, bias, coarse)
     return PreparedMri(
         Image([corrected], name=mri.name),
         Image(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from histozarr._errors import InputError
 from histozarr._units import Length, parse_length, parse_pixel_size
 from histozarr.grids._grid import Array, Grid
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of, pyramid_of
 from histozarr.images._resampling import resample
 from histozarr.images._thumbnails import thumbnail
 from histozarr.tissue._corners import find_frame, find_markers, in_reading_order, side_lengths
@@ -96,7 +96,7 @@ class Rectangle:
 def _found_corners(photo: Image, guide: str, aspect: float) -> Array:
     if guide not in ("frame", "markers"):
         raise InputError(f"corners: {guide!r} is not frame, markers or four points.")
-    picture, grid = thumbnail(photo._pyramid, min(_SIDE, max(photo.grid.shape)))
+    picture, grid = thumbnail(pyramid_of(photo), min(_SIDE, max(photo.grid.shape)))
     corners = find_frame(picture, aspect) if guide == "frame" else find_markers(picture)
     if corners is None:
         sought = "frame of these proportions" if guide == "frame" else "set of four like markers"
@@ -124,10 +124,10 @@ class Surroundings:
     """
 
     def __init__(self, reference: Image, changing: Array | None = None) -> None:
-        picture, grid = thumbnail(reference._pyramid, min(_SIDE, max(reference.grid.shape)))
+        picture, grid = thumbnail(pyramid_of(reference), min(_SIDE, max(reference.grid.shape)))
         if changing is None:
             tissue = find_photo_tissue(reference).as_image("")
-            moving = resample(tissue, None, grid)._pyramid[0].read_all()[0]
+            moving = pixels_of(resample(tissue, None, grid)).read_all()[0]
             moving = cv2.dilate(moving, disc(max(grid.shape) / 60))
         else:
             outline = [np.rint(grid.to_index(changing)).astype(np.int32, order="C")]
@@ -137,7 +137,7 @@ class Surroundings:
 
     def to_photo(self, photo: Image) -> Perspective:
         """The map from the reference to another photo, by RANSAC on matching features."""
-        picture, grid = thumbnail(photo._pyramid, min(_SIDE, max(photo.grid.shape)))
+        picture, grid = thumbnail(pyramid_of(photo), min(_SIDE, max(photo.grid.shape)))
         points, descriptors = _features(picture, grid, None)
         if min(len(points), len(self._points)) >= _FEWEST_MATCHES:
             pairs = cv2.BFMatcher().knnMatch(self._descriptors, descriptors, 2)

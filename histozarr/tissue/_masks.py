@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from histozarr.grids._grid import Array, Grid
-from histozarr.images._image import ArrayPixels, Image
+from histozarr.images._image import ArrayPixels, Image, pyramid_of
 from histozarr.tissue._unscanned import find_unscanned
 
 _LACE = 0.08
@@ -34,7 +34,7 @@ class Tissue:
 def read_overview(image: Image) -> tuple[Array, Grid]:
     """The finest level that is quick to work on, as finite float32."""
     limit = 2 * _WORKING_PIXELS[image.ndim]
-    level = next((p for p in image._pyramid if p.grid.size <= limit), image._pyramid[-1])
+    level = next((p for p in pyramid_of(image) if p.grid.size <= limit), pyramid_of(image)[-1])
     return np.nan_to_num(level.read_all().astype(np.float32), posinf=0, neginf=0), level.grid
 
 

@@ -11,7 +11,7 @@ from skimage.filters import threshold_otsu
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._interpolation import interpolate
 from histozarr.grids._lazy import Pixels, within
-from histozarr.images._image import RGB, Image
+from histozarr.images._image import RGB, Image, pixels_of
 from histozarr.tissue._masks import Tissue, background_of, disc, find_tissue, read_overview
 
 _CLUSTERS = 12
@@ -75,7 +75,7 @@ def cluster_centres(colours: Array, count: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Patch:
     number: int
     area: int
     thickness: float
@@ -112,7 +112,7 @@ def _specimens(mask: Array, colours: Array | None) -> Array:
         framing = area < 0.3 * cv2.contourArea(cv2.convexHull(outline))
         strip = (long > 4.5 * short and fullness > 0.75) or framing
         tint = np.zeros(2) if colours is None else np.median(colours[box][own][:, 1:], axis=0)
-        pieces.append(_Piece(number, area, thickness, strip or fullness > 0.96, tint))
+        pieces.append(_Patch(number, area, thickness, strip or fullness > 0.96, tint))
     if not pieces:
         return mask
     main = max(pieces, key=lambda piece: piece.standing)
@@ -168,7 +168,7 @@ def cut_out(photo: Image, tissue: Tissue) -> Image:
     box = tissue.grid.to_world([corners.min(axis=0) - margin, corners.max(axis=0) + margin])
     low, high = photo.grid.to_index(box)[:, ::-1].clip(0, photo.grid.shape).astype(int).tolist()
     kept = Tissue(keep, tissue.grid, tissue.background)
-    slab = photo._with_pyramid([_CutOut(photo._pyramid[0], tuple(map(slice, low, high)), kept)])
+    slab = photo._with_pyramid([_CutOut(pixels_of(photo), tuple(map(slice, low, high)), kept)])
     slab._frame = photo._frame
     return slab
 

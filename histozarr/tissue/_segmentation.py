@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of, pyramid_of
 from histozarr.images._thumbnails import thumbnail
 from histozarr.tissue._block_tissue import find_block_tissue
 from histozarr.tissue._masks import Tissue, find_tissue, read_overview
@@ -54,9 +54,9 @@ class Classifier:
 
         rng, features, labels = np.random.default_rng(0), [], []
         for image, mask in examples:
-            drawn = mask._pyramid[0].read_all().any(axis=0) if isinstance(mask, Image) else mask
+            drawn = pixels_of(mask).read_all().any(axis=0) if isinstance(mask, Image) else mask
             image.grid._spanned_by(np.shape(drawn), f"The example mask of {image.name}")
-            picture = thumbnail(image._pyramid, _SIDE)[0]
+            picture = thumbnail(pyramid_of(image), _SIDE)[0]
             shares = np.asarray(drawn > 0, np.float32)
             shares = cv2.resize(shares, picture.shape[1::-1], interpolation=cv2.INTER_AREA)
             picked = rng.choice(shares.size, _SAMPLES // len(examples))
@@ -70,7 +70,7 @@ class Classifier:
     def mask_of(self, image: Image) -> Image:
         """The tissue of a picture, or of each slice of a volume of pictures."""
         if image.ndim == 2:
-            picture, grid = thumbnail(image._pyramid, _SIDE)
+            picture, grid = thumbnail(pyramid_of(image), _SIDE)
             mask = self._classify(picture)
         else:
             values, grid = read_overview(image)
@@ -78,7 +78,7 @@ class Classifier:
             names = image.channels or ["grey"]
             pictures = (Image.from_array(plane, 1.0, channels=names) for plane in planes)
             masks = (
-                self._classify(thumbnail(p._pyramid, _SIDE)[0]).view(np.uint8) for p in pictures
+                self._classify(thumbnail(pyramid_of(p), _SIDE)[0]).view(np.uint8) for p in pictures
             )
             mask = np.array([cv2.resize(m, grid.shape[:0:-1]) for m in masks]) > 0
         return Tissue(mask, grid, np.zeros(1)).as_image(f"tissue of {image.name}")

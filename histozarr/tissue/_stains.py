@@ -11,7 +11,7 @@ from histozarr._errors import InputError
 from histozarr._units import Length, parse_length
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import Pixels, tiles, within
-from histozarr.images._image import RGB, Image
+from histozarr.images._image import RGB, Image, pixels_of, pyramid_of
 from histozarr.tissue._masks import background_of
 
 Dyes: TypeAlias = Sequence[str] | Mapping[str, ArrayLike]
@@ -36,7 +36,7 @@ def separate_stains(slide: Image, dyes: Dyes = DEFAULT_DYES) -> Image:
     """
     tables = _density_tables(slide, dyes)
     return Image(
-        [_Densities(level, tables) for level in slide._pyramid],
+        [_Densities(level, tables) for level in pyramid_of(slide)],
         name=slide.name,
         channels=list(dyes),
     )
@@ -62,7 +62,7 @@ def stained_fraction(
         np.clip(np.round(np.log2(parse_length(pixel_size) / slide.grid.spacing.min())), 0, 11)
     )
     return Image(
-        [_Fractions(slide._pyramid[0], table, threshold, side)], name=f"{dye} in {slide.name}"
+        [_Fractions(pixels_of(slide), table, threshold, side)], name=f"{dye} in {slide.name}"
     )
 
 
@@ -87,7 +87,7 @@ def _density_tables(slide: Image, dyes: Dyes) -> Array:
         )
     matrix = np.array(colours, dtype=float)
     unmixing = np.linalg.pinv(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).T
-    glass = background_of(slide._pyramid[-1].read_all().astype(np.float32))
+    glass = background_of(pyramid_of(slide)[-1].read_all().astype(np.float32))
     white = glass if glass.min() > 210 else np.full(3, 255.0)  # tissue may fill the whole image
     densities = np.log10(white[:, None] / np.arange(256).clip(1))
     return (unmixing[:, :, None] * densities).astype(np.float32)

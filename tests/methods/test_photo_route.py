@@ -8,7 +8,7 @@ import histozarr as hz
 from benchmarks import stain_pairs
 from benchmarks.harness import as_image
 from histozarr.methods._presets import load_settings, preset_names
-from histozarr.simulate._geometry import Cut
+from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._sampled_slabs import Slab
 from histozarr.transforms import RadialField
 from histozarr.transforms._linear import nearest_affine
@@ -30,7 +30,7 @@ def error(fit, source, target):
 def dissection(anatomy):
     """Every picture is taken here, so that none depends on which tests run."""
     rng = np.random.default_rng(4)
-    slab = Slab(anatomy, Cut.draw(rng, -28), rng)
+    slab = Slab(anatomy, CutSurface.draw(rng, -28), rng)
     blocks = slab.choose_blocks(3)
     return {
         "photos": [slab.photo(blocks[:n], pixel=0.125) for n in (0, 1, 3)],

@@ -8,7 +8,7 @@ import histozarr as hz
 from benchmarks import mri_to_mri
 from benchmarks.harness import as_image
 from benchmarks.simulated_slices import cut, errors_by_step
-from histozarr.simulate._geometry import Cut
+from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._sampled_slabs import Slab
 
 
@@ -19,7 +19,7 @@ def errors(fit, picture):
 @pytest.fixture(scope="module")
 def section(anatomy):
     rng = np.random.default_rng(3)
-    return Slab(anatomy, Cut.draw(rng, -15), rng).section(None, "Nissl", enlargement=1)
+    return Slab(anatomy, CutSurface.draw(rng, -15), rng).section(None, "Nissl", enlargement=1)
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,7 @@ def test_landmarks_replace_the_search(section, image, mri, rng):
 
 
 def test_sheared_hemispheres_both_fit(anatomy, mri, rng):
-    photo = Slab(anatomy, Cut.draw(rng, -45, shear=4, opening=2), rng).photo(
+    photo = Slab(anatomy, CutSurface.draw(rng, -45, shear=4, opening=2), rng).photo(
         [], pixel=0.25, anterior=True
     )
     sides = hz.Image.from_array(

@@ -5,6 +5,9 @@ import fcntl
 import os
 import pickle
 import socket
+import sys
+from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import PIL.Image
@@ -12,10 +15,12 @@ import pytest
 from distributed import Client
 
 import histozarr as hz
+from histozarr.formats._notes import read_notes
 from histozarr.methods import _presets
 from histozarr.registration import Mind, add_cost
 from histozarr.study._jobs import runner
 from histozarr.study._jobs.summary import summarise
+from histozarr.study._steps import plan
 from histozarr.study._steps.stack import MakeStack
 
 
@@ -108,7 +113,7 @@ def test_a_scheduler_without_workers_is_mentioned(small, monkeypatch):
     monkeypatch.setattr("histozarr._cluster._WAIT_SECONDS", 0)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with (
-        Client(processes=False, n_workers=0, **options) as client,
+        Client(n_workers=0, **options) as client,
         pytest.warns(hz.InputWarning, match="has no workers"),
         runner.connected(client, None),
     ):
@@ -149,6 +154,22 @@ def test_a_users_own_cost_reaches_a_study(small, threads, monkeypatch):
     assert isinstance(pickle.loads(pickle.dumps(settings))._added_costs["ours"][0], Counted)
     add_cost("ours", Counted(), version=2)
     assert stale(small) == {"front PLP to Iba1", "front stack"}
+
+
+def test_the_manuals_new_step_runs_and_is_resumed(small, threads, monkeypatch):
+    page = Path(__file__).parents[2] / "docs/architecture.md"
+    step = ModuleType("manual")
+    monkeypatch.setitem(sys.modules, "manual", step)
+    exec(page.read_text().split("```python")[1].split("```")[0], vars(step))
+
+    def with_areas(planner, run=plan._plan_subject):
+        run(planner)
+        step.plan_areas(planner, {"back": planner.jobs["007/transforms/back_to_mri.zarr"].source})
+
+    monkeypatch.setattr(plan, "_plan_subject", with_areas)
+    assert [result.label for result in small.run(threads) if result.ran] == ["007 back area"]
+    assert read_notes(f"{small.out}/007/searches/areas/back.zarr", "")["area"] > 1000
+    assert not any(result.ran for result in small.run(threads))
 
 
 def test_a_summary_gives_each_reason_once():

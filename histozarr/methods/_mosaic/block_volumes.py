@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
-from histozarr.images._image import RGB, Image
+from histozarr.images._image import RGB, Image, pyramid_of
 from histozarr.registration._greyscale import Greyscale, Sampler, _mask_on
 from histozarr.tissue._block_tissue import find_block_tissue
 from histozarr.transforms._linear import Affine
@@ -39,7 +39,9 @@ class BlockVolume:
             across = int(np.argmin(whole.spacing * whole.shape[::-1]))
         order = [axis for axis in range(3) if axis != across] + [across]
         to_frame = np.diag([*whole.spacing, 1])[[*order, 3]] @ whole.inverse_affine
-        level = next((p for p in image._pyramid if p.grid.size <= _HELD_VOXELS), image._pyramid[-1])
+        level = next(
+            (p for p in pyramid_of(image) if p.grid.size <= _HELD_VOXELS), pyramid_of(image)[-1]
+        )
         values = np.nan_to_num(level.read_all().astype(np.float32), posinf=0, neginf=0)
         axes = [2 - axis for axis in order[::-1]]
         values = values[: 3 if image.channels == RGB else 1].transpose(0, *np.add(axes, 1))

@@ -8,7 +8,7 @@ from skimage.segmentation import watershed
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of
 from histozarr.images._resampling import resample
 from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale
@@ -96,7 +96,7 @@ def _divide(
     coarse = grid.with_spacing(max(source.width / 250, grid.spacing.max()))
     tissue = source.on_tissue(coarse.points()).reshape(coarse.shape)
     if labels is not None:
-        seen = resample(labels, transform, coarse)._pyramid[0].read_all()[0]
+        seen = pixels_of(resample(labels, transform, coarse)).read_all()[0]
     elif plane := _midplane(target):
         seen = 1 + (transform._map_grid(coarse) @ plane[0] > plane[1]).reshape(coarse.shape)
     else:

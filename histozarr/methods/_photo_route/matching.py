@@ -13,7 +13,7 @@ from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.grids._grid import Array
 from histozarr.grids._interpolation import interpolate
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of
 from histozarr.methods._fit import Fit, no_better_than
 from histozarr.methods._pairwise.pairs import fit_pair, schedule_for
 from histozarr.methods._pairwise.starts import Hints, find_starts, is_blank
@@ -87,7 +87,7 @@ def options_for(
     schedule = schedule_for(block, slab, settings, hints)
     linear = settings.linear_steps
     candidates = schedule.run(find_starts(schedule, hints), linear)
-    labels = None if sites is None else sites._pyramid[0].read_all()
+    labels = None if sites is None else pixels_of(sites).read_all()
     probes = block.probes(300)
 
     def site_of(pose: Affine) -> int:
@@ -135,7 +135,7 @@ def assign(
         for row, place in zip(*linear_sum_assignment(-worth), strict=True)
         if (row, place) in choices
     }
-    has_sites = sites is not None and bool(sites._pyramid[0].read_all().any())
+    has_sites = sites is not None and bool(pixels_of(sites).read_all().any())
     return {name: _assignment(name, blocks, options[name], chosen, has_sites) for name in names}
 
 

@@ -11,7 +11,7 @@ from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.grids._grid import Array, Grid
-from histozarr.images._image import ArrayPixels, Image
+from histozarr.images._image import ArrayPixels, Image, pixels_of
 from histozarr.methods._pairwise.pairs import fit_pair
 from histozarr.methods._pairwise.starts import Hints, is_blank
 from histozarr.methods._presets import Config, load_settings
@@ -38,7 +38,7 @@ class Sites:
     @property
     def centres(self) -> Array:
         """Each site's centroid in the intact photo, `(N, 2)`."""
-        labels = self.labels._pyramid[0].read_all()[0]
+        labels = pixels_of(self.labels).read_all()[0]
         centres = ndimage.center_of_mass(labels > 0, labels, range(1, int(labels.max()) + 1))
         return self.labels.grid.to_world(np.reshape(centres, (-1, 2))[:, ::-1])
 

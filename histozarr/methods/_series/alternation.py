@@ -44,7 +44,7 @@ def alternate(
     for _, sighting in sorted(ranked, key=lambda pair: pair[0]):
         if all(abs(sighting.normal @ normal) < np.cos(np.radians(5)) for normal, _ in planes):
             planes.append((sighting.normal, sighting.scale))
-    series = _Series(cuts, spacing, target, settings)
+    series = _SectionSet(cuts, spacing, target, settings)
     scored = [
         (score, lattice, scale)
         for normal, scale in planes[:_NORMALS]
@@ -81,7 +81,7 @@ class _Stack:
         )
 
 
-class _Series:
+class _SectionSet:
     def __init__(
         self, cuts: Sequence[Cut], spacing: float, target: Greyscale, settings: Settings
     ) -> None:

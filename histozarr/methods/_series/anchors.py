@@ -28,7 +28,7 @@ _STRETCHES = np.geomspace(0.5, 2, 15)  # of the stated spacing
 _GAP_COST = 0.6  # in sections that agree
 
 
-class _Link(NamedTuple):
+class _Anchor(NamedTuple):
     slot: float
     sighting: Sighting
 
@@ -82,7 +82,7 @@ def consensus(
 ) -> Course | None:
     """The course through the sightings of most anchors, by their slots, if there is one."""
     least = 0.8 * alone.verdict.min_similarity  # they have not been polished
-    links = [_Link(slot, s) for slot in sorted(anchors) for s in anchors[slot]]
+    links = [_Anchor(slot, s) for slot in sorted(anchors) for s in anchors[slot]]
     worth, chain, normal, step = _best_chain(
         [link for link in links if link.sighting.similarity > least], spacing, width
     )
@@ -117,10 +117,10 @@ def median_normal(sightings: Sequence[Sighting], roughly: Array) -> Array:
 
 
 def _best_chain(
-    links: Sequence[_Link], spacing: float, width: float
-) -> tuple[float, list[_Link], Array, float]:
+    links: Sequence[_Anchor], spacing: float, width: float
+) -> tuple[float, list[_Anchor], Array, float]:
     """The sightings in parallel planes and in order that are worth most; their normal and step."""
-    best: tuple[float, list[_Link], Array, float] = (0.0, [], np.zeros(3), spacing)
+    best: tuple[float, list[_Anchor], Array, float] = (0.0, [], np.zeros(3), spacing)
     for seed in links:
         parallel = [
             link
@@ -138,8 +138,8 @@ def _best_chain(
 
 
 def _chain_along(
-    links: Sequence[_Link], normal: Array, step: float, width: float
-) -> tuple[float, list[_Link]]:
+    links: Sequence[_Anchor], normal: Array, step: float, width: float
+) -> tuple[float, list[_Anchor]]:
     """By dynamic programming. Two sections may lie further apart than expected, at a price."""
     slots = np.array([link.slot for link in links])
     centres = np.array([link.sighting.centre for link in links])

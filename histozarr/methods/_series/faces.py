@@ -19,7 +19,7 @@ _HAPHAZARD = 0.25  # the share of turns at which a series has no face of its own
 
 
 @dataclass(frozen=True)
-class Faces:
+class FaceChoice:
     """Chooses sightings that are like the MRI, like their neighbours, and face as those do.
 
     A `symmetric` MRI has little say on the face. There, a series faces the usual `way`, 1, or not.

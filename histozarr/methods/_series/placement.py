@@ -11,7 +11,7 @@ from histozarr.methods._pairwise.hemispheres import mirror_plane
 from histozarr.methods._pairwise.pairs import SYMMETRIC
 from histozarr.methods._series.anchors import median_normal
 from histozarr.methods._series.depths import find_gaps, find_misplaced, scatter, smooth
-from histozarr.methods._series.faces import Faces
+from histozarr.methods._series.faces import FaceChoice
 from histozarr.methods._series.places import Course, Place, Sighting, facing_of
 from histozarr.methods._series.survey import Surveyed
 from histozarr.registration._greyscale import Greyscale
@@ -42,7 +42,7 @@ def place_series(
     if not seen:
         return Layout([None] * len(surveyed), "", [])
     normal, plane = np.array(course.normal), mirror_plane(mri, settings.template)
-    faces = Faces(symmetric=plane is not None, own_scan=not (plane or settings.template))
+    faces = FaceChoice(symmetric=plane is not None, own_scan=not (plane or settings.template))
     chosen = faces.choose(seen, normal, [0] * len(seen))
     votes = [facing_of(s.face, c.normal) for s, c in zip(seen, chosen, strict=True)]
     if plane and sum(votes) < 0:  # the series' mirror image fits as well, and is the one named

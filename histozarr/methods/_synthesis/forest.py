@@ -27,7 +27,7 @@ _PRIOR_SHAPE = 2  # of the inverse-gamma prior on the variance
 
 
 @dataclass(frozen=True)
-class Example:
+class TrainingPair:
     """A pair to learn from, and the transform that the displacements are added to."""
 
     pair: Pair
@@ -107,7 +107,7 @@ def _descend(roots: Array, children: Array, features: Array, values: Array, pixe
     return guesses
 
 
-def grow_forest(examples: Sequence[Example], settings: SynthesisSettings) -> Forest:
+def grow_forest(examples: Sequence[TrainingPair], settings: SynthesisSettings) -> Forest:
     """One forest from all the examples."""
     rng = np.random.default_rng(0)
     trainings = [_Training(example, settings) for example in examples]
@@ -131,7 +131,7 @@ def grow_forest(examples: Sequence[Example], settings: SynthesisSettings) -> For
     return forest
 
 
-def synthesise(forest: Forest, example: Example, settings: SynthesisSettings) -> Synthetic:
+def synthesise(forest: Forest, example: TrainingPair, settings: SynthesisSettings) -> Synthetic:
     """What the forest makes of an example, whether or not it learnt from that one."""
     training = _Training(example, settings)
     prediction = forest.predict(training.features, settings.noise)
@@ -143,7 +143,7 @@ def synthesise(forest: Forest, example: Example, settings: SynthesisSettings) ->
 class _Training:
     """One example, as the forest and the posterior take it: counted pixels, on an 8-bit scale."""
 
-    def __init__(self, example: Example, settings: SynthesisSettings) -> None:
+    def __init__(self, example: TrainingPair, settings: SynthesisSettings) -> None:
         pair, grid = example.pair, example.pair.domain
         assert isinstance(grid, Grid)
         self._grid, self._counted = grid, pair.counted

@@ -12,9 +12,9 @@ from histozarr.methods._pairwise.pairs import schedule_for
 from histozarr.methods._pairwise.refinement import without_cut_edges
 from histozarr.methods._pairwise.starts import Hints, find_starts, is_blank
 from histozarr.methods._synthesis.forest import (
-    Example,
     Forest,
     SyntheticDifference,
+    TrainingPair,
     grow_forest,
     synthesise,
 )
@@ -93,9 +93,13 @@ def _learning(schedule: Schedule) -> SynthesisSettings:
     return schedule.settings.learning
 
 
-def _example(schedule: Schedule, start: Candidate) -> Example | None:
+def _example(schedule: Schedule, start: Candidate) -> TrainingPair | None:
     settings = _learning(schedule)
     pair = schedule.pair(schedule.pixel(settings.level), [start.transform])
     pair = schedule.without_ignored(pair, start.transform)
     error = settings.landmark_error.millimetres(schedule.width)
-    return Example(pair, start.transform, schedule.landmarks, error) if len(pair.counted) else None
+    return (
+        TrainingPair(pair, start.transform, schedule.landmarks, error)
+        if len(pair.counted)
+        else None
+    )

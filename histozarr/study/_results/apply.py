@@ -84,7 +84,7 @@ def apply(
     )
     path = Path(absolute(file))
     if path.suffix.lower() in (".geojson", ".json"):
-        way = _Way(transform, grids, inverse)
+        way = _Direction(transform, grids, inverse)
         carry = way.in_units(units or "pixels", corner=0.5, planes_only=True)
         in_mm = units == "mm" or way.start is None or way.start.ndim == 3
         longest = way.forward._detail / (
@@ -95,7 +95,7 @@ def apply(
         table = read_points(path)
         if units and table.unit and units != table.unit:
             raise InputError(f"{path}: its headings say {table.unit}, but `units` says {units}.")
-        way, unit = _Way(transform, grids, inverse), units or table.unit or "mm"
+        way, unit = _Direction(transform, grids, inverse), units or table.unit or "mm"
         points, ndim = table.points, way.forward.source_ndim
         if points.shape[1] < ndim or points[:, ndim:].any():  # a z of 0 is how some tools write 2D
             raise InputError(
@@ -108,13 +108,13 @@ def apply(
         )
     else:
         image = open_over(file, grids[inverse], pixel_size, kind=kind, convention=convention)
-        way = _Way(transform, grids, inverse, image.ndim, image.name)
+        way = _Direction(transform, grids, inverse, image.ndim, image.name)
         size = size_of(image) * (way.end.size if way.end else 0) // image.grid.size
         with scheduler_for(client, workers, size) as scheduler:
             write_any(way.carry(image, interpolation, scheduler), absolute(out), scheduler)
 
 
-class _Way:
+class _Direction:
     """A transform in the direction asked for, with the grids at its two ends."""
 
     def __init__(

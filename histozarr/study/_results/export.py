@@ -15,7 +15,7 @@ from histozarr.formats._meshes import MESH_SUFFIXES, triangulate, write_mesh
 from histozarr.formats._stores import Location, absolute
 from histozarr.formats._writers import write_any, write_ome_tiff
 from histozarr.grids._grid import Grid
-from histozarr.images._image import Image
+from histozarr.images._image import Image, pixels_of
 from histozarr.images._splatting import splat_on
 from histozarr.images._thumbnails import eight_bit_colours
 from histozarr.study._jobs.layout import file_name
@@ -135,7 +135,7 @@ def _to_mesh(recipe: Recipe, name: str, path: Path, pixel_size: Length | None) -
     if pixel_size is None and max(grid.shape) > _MESH_SIDE:
         grid = grid.rescaled(max(grid.shape) / _MESH_SIDE)
     present = recipe.tissue(recipe.record["guide"]).at(grid.points(), fill=0) > 0
-    colours = eight_bit_colours(recipe.aligned(name, grid)._pyramid[0].read_all()).reshape(-1, 3)
+    colours = eight_bit_colours(pixels_of(recipe.aligned(name, grid)).read_all()).reshape(-1, 3)
     write_mesh(
         path,
         recipe.to_mri(grid.points()[present]),

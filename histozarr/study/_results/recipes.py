@@ -24,7 +24,7 @@ from histozarr.formats._transform_files import open_transform
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._directions import FULL_TENSOR
-from histozarr.images._image import RGB, Image
+from histozarr.images._image import RGB, Image, pixels_of
 from histozarr.images._resampling import resample
 from histozarr.study._jobs.context import ACCEPTED
 from histozarr.study._jobs.layout import file_name
@@ -136,7 +136,7 @@ class Recipe:
 
 
 def _variable(name: str, image: Image) -> Variable:
-    pixels, axes = image._pyramid[0], list("xyz")
+    pixels, axes = pixels_of(image), list("xyz")
     if image.kind == "tensor":
         return _Picked(pixels, FULL_TENSOR.ravel().tolist()), {"axis": axes, "other_axis": axes}
     if image.kind == "vector":

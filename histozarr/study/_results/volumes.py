@@ -12,7 +12,7 @@ from histozarr.formats._stores import Location, absolute, join, read_record, why
 from histozarr.images._image import Image
 from histozarr.images._reconstruction import reconstruct
 from histozarr.registration._verdicts import Verdict, failing
-from histozarr.study._results.sections import pages_of
+from histozarr.study._results.pages import pages_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,7 +18,14 @@ from histozarr.formats._stores import Location
 from histozarr.images._image import Image
 from histozarr.methods._inputs import check_mask_file
 from histozarr.methods._presets import load_settings, preset_names
-from histozarr.study._spec.schema import Block, Example, LandmarkFiles, Picture, Scan, Subject
+from histozarr.study._spec.schema import (
+    BlockEntry,
+    Example,
+    LandmarkFiles,
+    PictureEntry,
+    Scan,
+    Subject,
+)
 from histozarr.study._spec.study_file import Study, salvage_study
 from histozarr.study._steps.convert import open_as
 from histozarr.study._steps.maps import join_links
@@ -129,17 +136,21 @@ def _mosaic(study: Study, subject: Subject) -> _Probes:
                 yield from _image(study, place, photo, structure) if photo else ()
 
 
-def _image(study: Study, place: Place, entry: Picture | Scan, group: Any = None) -> _Probes:
+def _image(study: Study, place: Place, entry: PictureEntry | Scan, group: Any = None) -> _Probes:
     yield place, partial(_open, study, entry, group)
     for key in ("mask", "ignore", "crop"):
         if getattr(entry, key, None):
             yield (*place, key), partial(_check_part, study, entry, group, key)
-    if isinstance(entry, Picture):
+    if isinstance(entry, PictureEntry):
         yield from _landmarks(study, place, entry.landmarks, entry, group)
 
 
 def _landmarks(
-    study: Study, place: Place, tables: LandmarkFiles | None, picture: Picture, group: Any = None
+    study: Study,
+    place: Place,
+    tables: LandmarkFiles | None,
+    picture: PictureEntry,
+    group: Any = None,
 ) -> _Probes:
     def probe(tables: LandmarkFiles) -> None:
         ours, theirs = (Path(study.resolve(path)) for path in (tables.source, tables.target))
@@ -153,7 +164,7 @@ def _landmarks(
         yield (*place, "landmarks"), partial(probe, tables)
 
 
-def _open(study: Study, entry: Picture | Scan, group: Any = None) -> Image:
+def _open(study: Study, entry: PictureEntry | Scan, group: Any = None) -> Image:
     path = study.resolve(entry.path)
     if isinstance(entry, Scan):
         return open_as(path, 3, kind=entry.kind, convention=entry.convention)
@@ -163,7 +174,7 @@ def _open(study: Study, entry: Picture | Scan, group: Any = None) -> Image:
     return open_as(path, 2, (1.0, 1.0) if own.calibration else own.pixel_size)
 
 
-def _if_plain(study: Study, entry: Picture | Scan, group: Any = None) -> Image | None:
+def _if_plain(study: Study, entry: PictureEntry | Scan, group: Any = None) -> Image | None:
     """The image, unless its own line reports a fault or only calibration will give its grid."""
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
         if isinstance(entry, Scan) or not entry.sized_by(group).calibration:
@@ -171,7 +182,7 @@ def _if_plain(study: Study, entry: Picture | Scan, group: Any = None) -> Image |
     return None
 
 
-def _check_part(study: Study, entry: Picture | Scan, group: Any, key: str) -> None:
+def _check_part(study: Study, entry: PictureEntry | Scan, group: Any, key: str) -> None:
     image, value = _if_plain(study, entry, group), getattr(entry, key)
     if key != "crop":
         check_mask_file(study.resolve(value), image)
@@ -183,9 +194,9 @@ def _open_example(study: Study, example: Example) -> None:
     check_mask_file(study.resolve(example.mask), open_image(study.resolve(example.path), 1.0))
 
 
-def _open_frames(study: Study, block: Block) -> None:
+def _open_frames(study: Study, block: BlockEntry) -> None:
     for file in numbered_files(study.resolve(str(block.photos))).values():
-        _open(study, Picture(path=file), block)
+        _open(study, PictureEntry(path=file), block)
 
 
 def _load_overrides(study: Study, config: Any) -> None:

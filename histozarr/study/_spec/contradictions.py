@@ -14,9 +14,9 @@ from histozarr.study._jobs.layout import (
     file_name,
 )
 from histozarr.study._spec.schema import (
-    Block,
+    BlockEntry,
     Manifest,
-    Picture,
+    PictureEntry,
     Positioned,
     Sample,
     Scan,
@@ -123,7 +123,7 @@ def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _P
 
 
 def _photo_contradictions(place: Place, subject: Subject) -> _Problems:
-    photos: dict[Place, Picture | None] = {
+    photos: dict[Place, PictureEntry | None] = {
         ("slabs", name, "photos", number): photo
         for name, slab in subject.slabs.items()
         for number, photo in enumerate(slab.photos)
@@ -185,7 +185,7 @@ def _agree(said: dict[str, str | None], entry: Positioned | Series) -> str | Non
     return None
 
 
-def _block_contradictions(place: Place, block: Block, subject: Subject) -> _Problems:
+def _block_contradictions(place: Place, block: BlockEntry, subject: Subject) -> _Problems:
     if (block.volume is None) == (block.photos is None):
         yield place, "needs `volume` or `photos`, and not both."
     elif block.volume is not None:

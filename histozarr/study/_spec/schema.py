@@ -115,7 +115,7 @@ class Example(Section):
     mask: str
 
 
-class Picture(Mends):
+class PictureEntry(Mends):
     """A slide or a photo."""
 
     path: str
@@ -172,10 +172,10 @@ class Positioned(Mends):
     config: Overrides = None
 
 
-class Slab(Positioned):
+class SlabEntry(Positioned):
     """One face of a slab, photographed before and after each block was cut."""
 
-    photos: Annotated[list[Picture], BeforeValidator(_listed), Field(min_length=1)]
+    photos: Annotated[list[PictureEntry], BeforeValidator(_listed), Field(min_length=1)]
     pixel_size: PixelSetting | None = None
     calibration: Calibration | None = None
 
@@ -183,10 +183,10 @@ class Slab(Positioned):
 class Sample(Positioned):
     """Neighbouring sections in one or more stains."""
 
-    stains: dict[str, Picture] = {}  # a block's `sections` may give them
+    stains: dict[str, PictureEntry] = {}  # a block's `sections` may give them
     guide: str | None = None
     slab: str | None = None
-    block_photo: Picture | None = None
+    block_photo: PictureEntry | None = None
     block: str | None = None
     section_number: int | None = None
     synthesis: Synthesis | None = None
@@ -222,7 +222,7 @@ class Series(Section):
         return {name: n for n, name in enumerate(self.slabs or self.samples, start=1) if name}
 
 
-class Block(Section):
+class BlockEntry(Section):
     """One block of a mosaic: a ready volume, or the photos of its face."""
 
     volume: str | None = None
@@ -234,7 +234,7 @@ class Block(Section):
     slab_number: int | None = None
     structure: StructureName = "cerebrum"
     piece: Annotated[int, Field(ge=1)] | None = None
-    sections: dict[str, Picture] = {}
+    sections: dict[str, PictureEntry] = {}
     accept: bool = False
     metadata: Metadata = {}
 
@@ -242,9 +242,9 @@ class Block(Section):
 class Faces(Section):
     """A slab's photos: whole from either side, and with its blocks pulled apart."""
 
-    front: Picture | None = None
-    back: Picture | None = None
-    blocked: Picture | None = None
+    front: PictureEntry | None = None
+    back: PictureEntry | None = None
+    blocked: PictureEntry | None = None
 
 
 class Structure(Section):
@@ -263,10 +263,10 @@ class Subject(Section):
 
     mri: Annotated[dict[str, Scan], Field(min_length=1)]
     reference: str | None = None
-    slabs: dict[str, Slab] = {}
+    slabs: dict[str, SlabEntry] = {}
     samples: dict[str, Sample] = {}
     series: dict[str, Series] = {}
-    blocks: dict[str, Block] = {}
+    blocks: dict[str, BlockEntry] = {}
     dissection: dict[StructureName, Structure] = {}
     examples: dict[str, Annotated[list[Example], BeforeValidator(_listed)]] = {}
     hemisphere: Side | None = None

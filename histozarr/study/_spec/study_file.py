@@ -11,7 +11,7 @@ from histozarr.formats._files import check_readable
 from histozarr.formats._patterns import natural_order, numbered_files, wildcard_part
 from histozarr.formats._stores import Location, absolute, is_url
 from histozarr.study._spec.contradictions import contradictions
-from histozarr.study._spec.schema import Block, Manifest, Picture, Sample, Series, Subject
+from histozarr.study._spec.schema import BlockEntry, Manifest, PictureEntry, Sample, Series, Subject
 
 _CLOSE = 0.1001  # mm between sections that show the same tissue
 
@@ -93,14 +93,14 @@ def _write_out(study: Study, name: str) -> Iterator[tuple[Place, str]]:
     )
 
 
-def _overlaid(found: Picture | None, given: Picture) -> Picture:
+def _overlaid(found: PictureEntry | None, given: PictureEntry) -> PictureEntry:
     said = {key: getattr(given, key) for key in given.model_fields_set}
     return found.model_copy(update=said) if found else given
 
 
-def _samples_of(study: Study, name: str, block: Block) -> dict[str, Sample]:
+def _samples_of(study: Study, name: str, block: BlockEntry) -> dict[str, Sample]:
     """Each section is a sample, unless it lies close to one of an earlier stain, which it joins."""
-    stains: dict[int, dict[str, Picture]] = {}
+    stains: dict[int, dict[str, PictureEntry]] = {}
     for stain, picture in block.sections.items():
         files = numbered_files(study.resolve(picture.path))
         folder = PurePosixPath(picture.path.replace("\\", "/")).parent

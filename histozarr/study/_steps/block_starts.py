@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from histozarr._errors import InputError
+from histozarr.images._image import pixels_of, pyramid_of
 from histozarr.images._thumbnails import thumbnail
 from histozarr.methods._mosaic import dissection
 from histozarr.methods._series import sections
@@ -76,7 +77,7 @@ class StartBlocks(Job):
         )
         shown = (self.blocked or self.whole[next(iter(faces))]).image(context)
         picture = numbered_picture(
-            *thumbnail(shown._pyramid), labels._pyramid[0].read_all()[0], labels.grid
+            *thumbnail(pyramid_of(shown)), pixels_of(labels).read_all()[0], labels.grid
         )
         save_parts(
             context,

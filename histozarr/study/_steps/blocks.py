@@ -9,6 +9,7 @@ from pathlib import Path
 from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
 from histozarr.formats._patterns import numbered_files
+from histozarr.images._image import pixels_of
 from histozarr.methods._mosaic.block_volumes import BlockVolume
 from histozarr.registration._verdicts import doubting
 from histozarr.study._jobs.context import Context, Facts
@@ -35,7 +36,7 @@ class StoredBlock:
     def read(self, context: Context) -> BlockVolume:
         """The volume and its tissue."""
         location = context.location(self.result)
-        return _read_block(self, location, open_image(location)._pyramid[0].token)
+        return _read_block(self, location, pixels_of(open_image(location)).token)
 
 
 @functools.lru_cache(maxsize=32)

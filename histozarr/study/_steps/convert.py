@@ -14,7 +14,7 @@ from histozarr.images._directions import Convention
 from histozarr.images._image import Image, Kind
 from histozarr.study._jobs.context import Context
 from histozarr.study._jobs.job import About, File, SharedJob
-from histozarr.study._spec.schema import Calibration, Picture, Scan
+from histozarr.study._spec.schema import Calibration, PictureEntry, Scan
 from histozarr.study._steps.operands import Converted
 from histozarr.study._steps.planner import Planner
 from histozarr.tissue._calibration import Rectangle, calibrate
@@ -119,7 +119,9 @@ def convert_volume(plan: Planner, about: About, scan: Scan) -> Converted:
     )
 
 
-def convert_picture(plan: Planner, about: About, picture: Picture, group: Any = None) -> Converted:
+def convert_picture(
+    plan: Planner, about: About, picture: PictureEntry, group: Any = None
+) -> Converted:
     """Plan that of a slide or photo. Its `group` may give a pixel size or a calibration."""
     sized = picture.sized_by(group)
     job = Convert(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from histozarr.formats._transform_files import open_transform
 from histozarr.methods._fit import Fit
 from histozarr.methods._pairwise.judging import continued
-from histozarr.methods._series.neighbours import Level, make_consistent
+from histozarr.methods._series.neighbour_fits import Level, make_consistent
 from histozarr.registration._greyscale import Greyscale
 from histozarr.study._jobs.context import Context
 from histozarr.study._jobs.job import OPTIONAL, About, Job, Ref

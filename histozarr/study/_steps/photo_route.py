@@ -9,6 +9,7 @@ import numpy as np
 from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
 from histozarr.formats._transform_files import open_transform
+from histozarr.images._image import pixels_of, pyramid_of
 from histozarr.images._thumbnails import thumbnail
 from histozarr.methods._fit import no_better_than
 from histozarr.methods._pairwise.pairs import fit_pair
@@ -42,10 +43,10 @@ class FindSites(Job):
     def run(self, context: Context) -> None:
         images = [photo.grey(context, photo=True) for photo in self.photos]
         sites = sites_between(images, self.preset.settings)
-        intact, labels = self.photos[sites.order[0]], sites.labels._pyramid[0]
+        intact, labels = self.photos[sites.order[0]], pixels_of(sites.labels)
         _check_single_slab(images[sites.order[0]])
         picture = numbered_picture(
-            *thumbnail(intact.image(context)._pyramid), labels.read_all()[0], labels.grid
+            *thumbnail(pyramid_of(intact.image(context))), labels.read_all()[0], labels.grid
         )
         facts = Facts(
             step=self.about.step,

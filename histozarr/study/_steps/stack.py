@@ -23,8 +23,8 @@ from histozarr.grids._lazy import tiles
 from histozarr.study._jobs.context import Context, Facts
 from histozarr.study._jobs.job import OPTIONAL, UNSEEN, Ref, Role, SharedJob
 from histozarr.study._jobs.layout import file_name
+from histozarr.study._results.pages import profile_of
 from histozarr.study._results.recipes import Recipe
-from histozarr.study._results.sections import profile_of
 from histozarr.study._steps.operands import Converted, IntactPhoto
 from histozarr.study._steps.planner import Planner
 

@@ -19,8 +19,8 @@ from histozarr.report._pictures import encode, volume_picture
 from histozarr.study._jobs.context import Context
 from histozarr.study._jobs.job import OPTIONAL, Ref, SharedJob
 from histozarr.study._jobs.summary import some_of
+from histozarr.study._results.pages import pages_of
 from histozarr.study._results.recipes import Recipe
-from histozarr.study._results.sections import pages_of
 from histozarr.study._steps.planner import Planner
 from histozarr.study._steps.runs import Run, usual_gap
 from histozarr.study._steps.stack import PHOTO

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from histozarr.grids._grid import Array, Grid
+from histozarr.images._image import pixels_of, pyramid_of
 from histozarr.images._reconstruction import Leaf, Page
 from histozarr.images._sampling import sample
 from histozarr.study._results.recipes import Recipe
@@ -23,7 +24,7 @@ def profile_of(recipe: Recipe, stains: Sequence[str]) -> dict[str, Any]:
     to_mri, colours = recipe.to_mri, {}
     for stain in stains:
         image, to_image = recipe.image(stain), recipe.transform(stain)
-        background = find_tissue(image._with_pyramid(image._pyramid[-1:])).background
+        background = find_tissue(image._with_pyramid(pyramid_of(image)[-1:])).background
         values = np.empty((len(background), len(points)), np.float32)
         level = image._level_for(2 * float(grid.spacing.max()))
         sample(level, to_image(points) if to_image else points, "linear", image._blank, values)
@@ -59,7 +60,7 @@ def pages_of(out: str, stain: str, rows: Sequence[Mapping[str, Any]], token: str
 
 def _tissue_points(recipe: Recipe) -> tuple[Array, Grid, Array]:
     tissue = recipe.tissue(recipe.record["guide"])
-    mask = tissue._pyramid[0].read_all()[0] > 0
+    mask = pixels_of(tissue).read_all()[0] > 0
     index = np.argwhere(mask if mask.any() else ~mask)[:, ::-1]
     return mask, tissue.grid, tissue.grid.to_world(index[:: len(index) // 5000 + 1])
 
