@@ -39,7 +39,7 @@ def test_study_verbs(cli):
 
 
 def test_register_then_apply(cli):
-    assert cli("convert front.png front.zarr --pixel-size 1500um")[0] == 0
+    assert cli("convert front.png front.zarr --pixel-size 1500um --workers 1")[0] == 0
     status, printed = cli(
         "register front.zarr t1.nii.gz --preset slab-to-mri --face posterior --centre 0,10,15 "
         "--out t.zarr --overlay t.png"

@@ -1,5 +1,7 @@
 """Series in a study, on slices of the small study's 1.5 mm scan, and one specimen."""
 
+import shutil
+
 import nibabel
 import numpy as np
 import PIL.Image
@@ -10,6 +12,8 @@ from scipy import ndimage
 import histozarr as hz
 from benchmarks import sparse_series
 from histozarr.simulate._specimens import HIPPOCAMPUS
+from histozarr.study._spec.study_file import read_study
+from histozarr.study._steps.plan import plan
 
 SPARSE = {f"s{n}": 35 + 5 * n for n in (12, 11, 9, 8, 6, 5)}  # 10 is declared missing; 7 is not
 DENSE = {f"d{n}": 50 + n for n in range(8, 12)}
@@ -89,6 +93,10 @@ def test_neighbours_and_synthesis_are_further_steps(study):
         "synthesis",
     ]
     assert [fit.synthesis is not None for fit in fits.values()] == [True, False, False, True]
+    alone = hz.open_fit(study[0] / "out/a/transforms/d10_alone.zarr")
+    assert [step.name for step in fits["d10"].steps[:-2]] == [step.name for step in alone.steps]
+    assert fits["d10"].evidence.keys() == alone.evidence.keys()
+    assert 0 < abs(fits["d10"].evidence["similarity"] - alone.evidence["similarity"]) < 0.1
 
 
 def test_the_series_is_a_volume_with_its_stain_evened_out(study):
@@ -111,6 +119,61 @@ def test_the_series_is_a_volume_with_its_stain_evened_out(study):
 def test_a_rerun_does_nothing(study, threads):
     again = hz.run(study[0] / "study.yaml", study[0] / "out", client=threads, progress=False)
     assert not any(result.ran for result in again)
+
+
+def test_a_volume_that_could_not_be_made_again_says_so(study, threads, tmp_path):
+    folder = shutil.copytree(study[0], tmp_path / "copy")
+    text = (folder / "study.yaml").read_text().replace("voxel_size: 1.5", "voxel_size: 1 um")
+    (folder / "study.yaml").write_text(text)
+    assert not hz.run(folder / "study.yaml", folder / "out", client=threads, progress=False).ok
+    with pytest.warns(hz.InputWarning, match="last run failed"):
+        assert hz.open_volume(folder / "out/a/volumes/dense/Nissl.zarr").verdict == "failed"
+
+
+@pytest.fixture
+def slabs(small):
+    scan, indices = nibabel.load(small.folder / "t1.nii.gz"), [45, 65, 85]
+    for index in indices:
+        values = np.pad(np.asarray(scan.dataobj)[:, index].T, 20)
+        colours = (values[..., None] * [1, 0.85, 0.7]).astype("u1")
+        PIL.Image.fromarray(colours).save(small.folder / f"slab{index}.png")
+    small.subject["slabs"] = {
+        f"slab{n}": {"photos": f"slab{n}.png", "pixel_size": 1.5} for n in indices
+    }
+    small.subject["series"] = {"cuts": {"spacing": 30, "face": "anterior", "slabs": "slab*"}}
+    return {f"slab{n}": scan.affine[1] @ [0, n, 0, 1] for n in indices}
+
+
+def test_slab_photos_make_a_series_and_a_volume(small, slabs, threads):
+    del small.subject["samples"]
+    assert small.run(threads).ok
+    volume = hz.open_volume(small.out / "007/volumes/cuts/photo.zarr")
+    assert volume.sections["sample"].tolist() == list(slabs)
+    for name, depth in slabs.items():
+        fit = hz.open_fit(small.out / f"007/transforms/{name}_to_mri.zarr")
+        middle = fit.transform(np.mean(fit._source_grid.bounds(), axis=0))
+        assert fit.mirrored and abs(middle[1] - depth) < 1
+        assert volume.origin.at([middle]) == list(slabs).index(name) + 1
+
+
+def test_the_photo_route_uses_the_fits_of_a_slab_series(small, slabs):
+    photo = {"path": "back.png", "pixel_size": 1.5}
+    small.subject["samples"] = {
+        "b": {"slab": "slab65", "block_photo": photo, "stains": {"S": photo}}
+    }
+    small.save()
+    jobs = plan(read_study(small.file))
+    assert "007/transforms/slab65_to_mri.zarr" in jobs["007/transforms/b_to_mri.zarr"].upstream
+    assert any("cuts" in key for key in jobs["007/transforms/slab65_to_mri.zarr"].upstream)
+
+
+def test_a_member_may_repeat_its_series_plane_but_not_contradict_it(small, slabs):
+    small.subject["slabs"]["slab45"] |= {"plane": "coronal", "face": "posterior"}
+    small.save()
+    assert hz.check(small.file) == []
+    small.subject["slabs"]["slab65"]["plane"] = "axial"
+    small.save()
+    assert "slab65" in hz.check(small.file)[0]
 
 
 def test_a_specimen_in_any_pose(anatomy):

@@ -236,7 +236,7 @@ def plan_slab_stack(plan: Planner, name: str, photo: IntactPhoto, to_mri: Ref) -
     """What a volume reads of a slab."""
     sites = photo.result.only("")
     job = MakeSlabStack(
-        about=plan.about(["searches/stacks", name], "stack", slab=name),
+        about=plan.about(["slabs", name], "stack", slab=name),
         guide=(PHOTO, sites),
         reference=(plan.subject.reference_name, plan.mri.result),
         to_mri=to_mri,
