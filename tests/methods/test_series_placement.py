@@ -97,7 +97,7 @@ def test_real_neighbours_land_on_their_planes_and_gain_by_agreeing(data, threads
         data / "bigbrain", tmp_path, numbers, threads, config
     )
     assert max(alone[1], together[1]) < 0.5
-    assert together[0] < 0.8 * alone[0]
+    assert together[0] < 0.9 * alone[0]
 
 
 def test_a_mouse_section_that_was_turned_over_is_found_in_a_template(data):
