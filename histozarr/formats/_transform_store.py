@@ -19,6 +19,7 @@ from histozarr.transforms._coordinates import Coordinates
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._inverse import Inverse
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+from histozarr.transforms._pieces import Piecewise, PiecewiseInverse
 from histozarr.transforms._splines import SplineField, VelocityField
 
 _TYPES = (
@@ -27,6 +28,8 @@ _TYPES = (
     DisplacementField,
     Embedding,
     Inverse,
+    Piecewise,
+    PiecewiseInverse,
     RadialField,
     Rotation,
     Scale,
@@ -113,7 +116,9 @@ def encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[i
 def _own_extent(transform: Transform) -> Grid:
     links = list(Chain([transform]))
     for place, link in enumerate(links):
-        if isinstance(link, DisplacementField | RadialField | SplineField | VelocityField):
+        if isinstance(
+            link, DisplacementField | Piecewise | RadialField | SplineField | VelocityField
+        ):
             points = link.centres if isinstance(link, RadialField) else np.array(link.grid.bounds())
             for earlier in reversed(links[:place]):
                 points = earlier._rough_inverse(points)

@@ -20,7 +20,7 @@ _FOLDER = Path(__file__).with_name("presets")
 _PAIRWISE = (
     "description dimensions template photos size_range region costs mind_floor correlation_floor "
     "correlation_radius finest blur landmark_tolerance search steps hemispheres refinement "
-    "learning verdict"
+    "pieces learning verdict"
 )
 
 

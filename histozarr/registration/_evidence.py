@@ -61,7 +61,7 @@ class Match:
 
     def __init__(self, pair: Pair, transform: Transform) -> None:
         assert isinstance(pair.domain, Grid)
-        self._pixel, shape = pair.pixel, pair.domain.shape
+        self.grid, self._pixel, shape = pair.domain, pair.pixel, pair.domain.shape
         self._counted = pair.weights.reshape(shape) > 0
         images = [pair.source, pair.target(transform._map_grid(pair.domain))]
         features = [
@@ -75,6 +75,16 @@ class Match:
         """The descriptors' correlation: 0 by chance, 1 for one image in two contrasts."""
         energies = np.vdot(self._source, self._source) * ((self._target * self._counted) ** 2).sum()
         return float(np.vdot(self._source, self._target) / (np.sqrt(energies) + 1e-20))
+
+    def locally(self, neighbourhood: float) -> Array:
+        """The similarity round each pixel of the pair's grid; 0 where nothing counts."""
+        sigma = max(neighbourhood / self._pixel / 3.5, 1.5)
+        products = [(self._source, self._target), (self._source,) * 2, (self._target,) * 2]
+        shared, first, second = (
+            ndimage.gaussian_filter(np.einsum("c...,c...->...", a, b) * self._counted, sigma)
+            for a, b in products
+        )
+        return shared / (np.sqrt(first * second) + 1e-12) * self._counted
 
     def agreement(self, neighbourhood: float) -> float:
         """The share of the source's detail that matches clearly better than when shifted."""

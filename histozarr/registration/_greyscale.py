@@ -92,6 +92,7 @@ class Greyscale:
         self._samplers: dict[tuple[float, bool], Sampler] = {}
 
     def _measure(self) -> None:
+        self.identity = object()  # a key for what is derived from it, that does not keep it alive
         mask, grid = self.tissue.mask, self.tissue.grid
         size = mask.sum() * abs(np.linalg.det(grid.affine))
         self.width = float(

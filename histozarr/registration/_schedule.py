@@ -39,7 +39,7 @@ class Step:
     cost: float
 
 
-@dataclass
+@dataclass(eq=False)
 class Candidate:
     """One start, and what became of it. `rivalry` is the last one among those that ran with it."""
 

@@ -4,24 +4,25 @@ For each pose of the source, one FFT scores all of its shifts within each slice 
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy.spatial import KDTree
 
 from histozarr.grids._grid import Array, Grid
-from histozarr.grids._interpolation import interpolate
+from histozarr.grids._interpolation import covers, interpolate
 from histozarr.registration._greyscale import Greyscale
-from histozarr.registration._mind import describe, squared_gradient
 from histozarr.registration._pair import Region, sample_source
+from histozarr.registration._slices import Slices, channels_of, shared_slices, slicing
 from histozarr.transforms._base import homogeneous
 from histozarr.transforms._linear import Affine, Rotation
 
 _TILT_STEP = 10.0  # degrees; a rigid fit recovers half of this
 _POSES_TO_TILT = 10
-_SILHOUETTE_WEIGHT = 0.35
+_FRAMES_TO_TILT = 4
+_SIDE_STEP = 24  # pixels: templates of about one size can share slices
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class SearchSpace:
         tilt: how many degrees the plane may lie from a frame.
         centre, radius: where the source's centroid may land, if not anywhere.
         depths: the least and greatest distance along a frame's normal, likewise.
+        sites: points within `radius` of which the centroid must land, if any are given.
+        taken: which points of the target other tissue already covers.
+        is_cut: whether a knife made the source's outline, so that only its inside counts.
     """
 
     frames: Sequence[Array]
@@ -43,9 +47,12 @@ class SearchSpace:
     mirrors: Sequence[bool]
     scales: Sequence[float]
     tilt: float
-    centre: Array | None
-    radius: float
+    centre: Array | None = None
+    radius: float = np.inf
     depths: tuple[float, float] | None = None
+    sites: Array | None = None
+    taken: Callable[[Array], Array] | None = None
+    is_cut: bool = False
 
 
 class _Hit(NamedTuple):
@@ -65,18 +72,21 @@ def search(
 ) -> list[Affine]:
     """The `count` best distinct placements, each as an affine of the target's dimension."""
     poses = _poses(space)
-    templates = _templates(source, poses, pixel, region)
-    hits: list[_Hit] = []
-    for frame in space.frames if target.ndim == 3 else [np.eye(2)]:
-        stack = _Slices(target, frame, space, pixel, templates.shape[-1], source.width)
-        level = stack.hits(templates, range(len(poses)))
-        hits += level
+    templates = _templates(source, poses, pixel, region, space.is_cut)
+
+    def hits_in(frame: Array, tried: Sequence[int]) -> list[_Hit]:
+        stack = _Stack(target, frame, space, pixel, templates.shape[-1], source.width)
+        return stack.hits(templates, tried)
+
+    frames = space.frames if target.ndim == 3 else [np.eye(2)]
+    found = [_shared_between_faces(hits_in(frame, range(len(poses))), poses) for frame in frames]
+    hits = list(itertools.chain(*found))
+    ranked = sorted(filter(None, found), key=lambda level: -max(hit.score for hit in level))
+    for level in ranked[:_FRAMES_TO_TILT] if target.ndim == 3 else []:
         # Which way up a section lies shows even in a plane that is some degrees off.
-        likely = _shared_between_faces(level, poses)
-        likely_poses = list(dict.fromkeys(hit.pose for hit in likely))[:_POSES_TO_TILT]
-        for tilt in _tilts(space.tilt) if target.ndim == 3 else []:
-            stack = _Slices(target, frame @ tilt, space, pixel, templates.shape[-1], source.width)
-            hits += stack.hits(templates, likely_poses)
+        likely_poses = list(dict.fromkeys(hit.pose for hit in level))[:_POSES_TO_TILT]
+        for tilt in _tilts(space.tilt):
+            hits += hits_in(level[0].frame @ tilt, likely_poses)
     probes = source.probes(12) - source.centre
     chosen: list[Affine] = []
     landed = np.empty((0, len(probes), target.ndim))
@@ -99,11 +109,11 @@ def depth_profiles(
 ) -> tuple[Array, Array]:
     """Depths along the normal of the spaces' one frame, and each source's best score at each."""
     templates = [
-        _templates(source, _poses(space), pixel, region)
+        _templates(source, _poses(space), pixel, region, space.is_cut)
         for source, space in zip(sources, spaces, strict=True)
     ]
     side, width = max(t.shape[-1] for t in templates), min(source.width for source in sources)
-    stack = _Slices(target, spaces[0].frames[0], spaces[0], pixel, side, width / 2)
+    stack = _Stack(target, spaces[0].frames[0], spaces[0], pixel, side, width / 2)
     scores = [
         np.max([stack.scores(pose).max(axis=(1, 2)) for pose in t], axis=0) for t in templates
     ]
@@ -114,6 +124,13 @@ def facing_every_way() -> list[Array]:
     """Frames whose normals point at a cube's faces, edges and corners."""
     directions = [d for d in itertools.product((1, 0, -1), repeat=3) if d > (0, 0, 0)]
     return [frame_facing(np.array(direction, float)) for direction in directions]
+
+
+def facing_evenly(count: int) -> list[Array]:
+    """Frames whose normals are spread over half a sphere, on a Fibonacci spiral."""
+    heights = (np.arange(count) + 0.5) / count
+    around = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(count))
+    return [frame_facing(n) for n in np.column_stack([around.real, around.imag, heights])]
 
 
 def frame_facing(direction: Array) -> Array:
@@ -158,14 +175,9 @@ def _tilts(largest: float) -> list[Array]:
     ]
 
 
-def _edges(images: Array, counted: Array) -> list[Array]:
-    """MIND reduced to the direction of the local edge, as two channels that are 0 where flat."""
-    floor = 0.05 * squared_gradient(images, np.flatnonzero(counted))
-    m = describe(images, floor, ndim=2)
-    return [(m[0] + m[1] - m[2] - m[3]) / 2, (m[4] + m[5] - m[6] - m[7]) / 2]
-
-
-def _templates(source: Greyscale, poses: list[Array], pixel: float, region: Region) -> Array:
+def _templates(
+    source: Greyscale, poses: list[Array], pixel: float, region: Region, is_cut: bool
+) -> Array:
     """The source in each pose, `(poses, 3, side, side)`, with its centroid in the middle."""
     grid, _, weights = sample_source(source, pixel, region)
     largest = max(np.linalg.norm(pose, 2) for pose in poses)
@@ -175,13 +187,18 @@ def _templates(source: Greyscale, poses: list[Array], pixel: float, region: Regi
     shape = (len(poses), 2 * reach + 1, 2 * reach + 1)
     values = source.sampler(pixel, masked=False)(points).reshape(shape)
     weights = interpolate(weights.reshape(1, *grid.shape), grid, points).reshape(shape)
-    silhouette = _SILHOUETTE_WEIGHT * (2 * source.on_tissue(points).reshape(shape) - 1)
-    channels = np.stack([*_edges(values, weights), silhouette], axis=1, dtype=np.float32)
-    return channels * (weights / (weights.sum(axis=(1, 2), keepdims=True) + 1e-30))[:, None]
+    tissue = source.on_tissue(points).reshape(shape)
+    known = None
+    if is_cut:
+        known = ~source.is_ignored(points).reshape(shape) & covers(grid, points).reshape(shape)
+        weights = known * 1.0
+    channels = channels_of(values, tissue, weights, known).swapaxes(0, 1)
+    weights /= weights.sum(axis=(1, 2), keepdims=True) + 1e-30
+    return np.asarray(channels * weights[:, None], np.float32)
 
 
-class _Slices:
-    """Parallel slices of the target, a pixel apart, as spectra."""
+class _Stack:
+    """The slices of one frame in which a source may land."""
 
     def __init__(
         self,
@@ -192,51 +209,39 @@ class _Slices:
         side: int,
         width: float,
     ) -> None:
-        self._frame, self._reach = frame, side // 2
+        side = -(-side // _SIDE_STEP) * _SIDE_STEP
         local = target.points @ frame
-        low, high = local.min(axis=0), local.max(axis=0)
         # The source lies mostly on the tissue, so a narrow margin keeps it from wrapping round.
-        margin = np.array([self._reach * pixel / 3] * 2 + [0.0])[: target.ndim]
-        low, high = low - margin, high + margin
-        if space.centre is not None:
-            near = space.radius + 3 * margin
-            low = np.maximum(low, space.centre @ frame - near)
-            high = np.maximum(low, np.minimum(high, space.centre @ frame + near))
+        margin = np.array([side * pixel / 8] * 2 + [0.0])[: target.ndim]
+        low, high = local.min(axis=0) - margin, local.max(axis=0) + margin
+        sites = space.sites if space.centre is None else space.centre[None]
+        if sites is not None:
+            near = space.radius + 4 * margin
+            low = np.maximum(low, (sites @ frame).min(axis=0) - near)
+            high = np.maximum(low, np.minimum(high, (sites @ frame).max(axis=0) + near))
         if space.depths is not None:
             low[2], high[2] = space.depths
-        counts = np.ceil((high - low) / pixel).astype(int) + 1
-        counts[:2] = [fft.next_fast_len(max(n, side), real=True) for n in counts[:2]]
-        corner = (low + high - (counts - 1) * pixel) / 2
-        grid = Grid(counts[::-1], homogeneous(frame * pixel, frame @ corner))
-        self._shape = grid.shape[-2:]
-        points = grid.points().reshape(-1, *self._shape, target.ndim)
-        tissue = target.on_tissue(points.reshape(-1, target.ndim)).reshape(points.shape[:-1])
-        areas = tissue.sum(axis=(1, 2)) * pixel**2
-        roomy = areas >= min(0.3 * width**2, 0.8 * areas.max())
-        self._points, tissue = points[roomy], tissue[roomy]
-        flat = self._points.reshape(-1, target.ndim)
-        values = target.sampler(pixel, flat[:: max(len(flat) // 997, 1)])(flat).reshape(
-            tissue.shape
-        )
-        channels = [*_edges(values, tissue), _SILHOUETTE_WEIGHT * (2 * tissue - 1)]
-        self._spectra = fft.rfft2(np.stack(channels, dtype=np.float32))
+        grid = slicing(frame, low, high, pixel, side)
+        if sites is None and space.depths is None and space.taken is None:
+            self._slices = shared_slices(target, grid, space.is_cut)
+        else:
+            self._slices = Slices.through(target, grid, space.is_cut, space.taken)
+        self._frame, self._numbers = frame, self._slices.roomy(width)
+        self._spectra = self._slices.spectra[:, self._numbers]
         self._too_far = None
-        if space.centre is not None:
-            far = np.linalg.norm(self._points - space.centre, axis=-1) > space.radius + pixel
-            self._too_far = np.roll(far, (-self._reach, -self._reach), axis=(1, 2))
+        if sites is not None:
+            points = grid.points().reshape(-1, *grid.shape[-2:], grid.ndim)[self._numbers]
+            reach = space.radius + pixel
+            self._too_far = KDTree(sites).query(points, distance_upper_bound=reach)[0] > reach
 
     @property
     def depths(self) -> Array:
         """How far along the normal each slice lies."""
-        return self._points[:, 0, 0] @ self._frame[:, 2]
+        return self._slices.points(np.outer(self._numbers, [1, 0, 0])) @ self._frame[:, 2]
 
     def scores(self, template: Array) -> Array:
-        """The correlation for every shift within every slice."""
-        spectrum = fft.rfft2(template, self._shape).conj()
-        product = self._spectra[0] * spectrum[0]
-        for channel in (1, 2):
-            product += self._spectra[channel] * spectrum[channel]
-        return fft.irfft2(product, self._shape, overwrite_x=True)
+        """The correlation for every landing within every slice."""
+        return self._slices.scores(self._spectra, template)
 
     def hits(self, templates: Array, poses: Sequence[int]) -> list[_Hit]:
         """The best few places for each of these poses."""
@@ -247,17 +252,9 @@ class _Slices:
                 scores[self._too_far] = -np.inf
             for _ in range(3):
                 depth, row, column = np.unravel_index(np.argmax(scores), scores.shape)
-                if scores[depth, row, column] > -np.inf:
-                    at = (
-                        (row + self._reach) % self._shape[0],
-                        (column + self._reach) % self._shape[1],
-                    )
-                    landing = self._points[depth][at]
-                    hits.append(_Hit(float(scores[depth, row, column]), pose, self._frame, landing))
-                scores[
-                    tuple(
-                        slice(max(i - r, 0), i + r + 1)
-                        for i, r in ((depth, 1), (row, 3), (column, 3))
-                    )
-                ] = -np.inf
+                if (score := float(scores[depth, row, column])) > -np.inf:
+                    landing = self._slices.points(np.array([[self._numbers[depth], row, column]]))
+                    hits.append(_Hit(score, pose, self._frame, landing[0]))
+                reaches = (depth, 1), (row, 3), (column, 3)
+                scores[tuple(slice(max(i - r, 0), i + r + 1) for i, r in reaches)] = -np.inf
         return hits

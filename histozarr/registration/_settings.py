@@ -69,6 +69,7 @@ class SearchSettings(Strict):
     tilt: Annotated[float, Field(ge=0, le=60)] = 20
     radius: SizeSetting = Size(15, relative=False)
     keep: Count = 24
+    widen: bool = False
 
     @property
     def turns(self) -> list[float]:
@@ -124,6 +125,14 @@ class HemisphereSettings(Strict):
     min_gain: float = 0.01
     blend: SizeSetting = Size(0.03, relative=True)
     steps: dict[str, StepSettings] = {}
+
+
+class PieceSettings(Strict):
+    """Giving each piece of a section its own pose. `smallest` is a share of the tissue."""
+
+    enabled: bool = False
+    smallest: Annotated[float, Field(gt=0, le=0.5)] = 0.03
+    min_gain: float = 0.01
 
 
 class SynthesisSettings(Strict):
@@ -227,6 +236,7 @@ class Settings(Strict):
     search: SearchSettings = SearchSettings()
     steps: Annotated[dict[str, StepSettings], Field(min_length=1)]
     hemispheres: HemisphereSettings = HemisphereSettings()
+    pieces: PieceSettings = PieceSettings()
     refinement: RefinementSettings | None = None
     learning: SynthesisSettings | None = None
     series: SeriesSettings = SeriesSettings()

@@ -3,6 +3,7 @@
 from histozarr.transforms._base import Chain, Linear, Transform
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._linear import Affine, Embedding, Rotation, Scale, Translation
+from histozarr.transforms._pieces import Piecewise
 from histozarr.transforms._space_graph import SpaceGraph
 from histozarr.transforms._splines import SplineField, VelocityField
 
@@ -12,6 +13,7 @@ __all__ = [
     "DisplacementField",
     "Embedding",
     "Linear",
+    "Piecewise",
     "RadialField",
     "Rotation",
     "Scale",

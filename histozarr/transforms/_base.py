@@ -25,6 +25,7 @@ class Transform(ABC):
     source_ndim: int
     target_ndim: int
     _stored_as: ClassVar[str] = ""
+    _is_torn = False  # whether neighbouring points may land far apart
 
     def __call__(self, points: ArrayLike) -> Array:
         """Map `(N, source_ndim)` points to `(N, target_ndim)`. Other leading axes are kept."""
@@ -177,6 +178,7 @@ class Chain(Transform):
                 )
         self.source_ndim = self._links[0].source_ndim
         self.target_ndim = self._links[-1].target_ndim
+        self._is_torn = any(link._is_torn for link in self._links)
 
     def __len__(self) -> int:
         return len(self._links)

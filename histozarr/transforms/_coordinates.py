@@ -41,6 +41,7 @@ class Coordinates(Pixels):
         grid = self.grid.window(window)
         if (
             self.grid.size <= _EXACT_UP_TO
+            or self.transform._is_torn
             or not 2 < self.transform._detail / grid.spacing.max() < np.inf
         ):
             return self.transform._jacobian(grid.points())

@@ -22,6 +22,7 @@ class Inverse(Transform):
     def __init__(self, forward: Transform) -> None:
         self._forward = forward
         self.source_ndim, self.target_ndim = forward.target_ndim, forward.source_ndim
+        self._is_torn = forward._is_torn
 
     def inverse(self) -> Transform:
         return self._forward

@@ -1,14 +1,18 @@
 """A section's surface as a table over a plane, for going from the volume back to the section."""
 
+import functools
+
 import numpy as np
+from scipy import ndimage
 
 from histozarr.grids._grid import Array, Grid
-from histozarr.grids._interpolation import interpolate
+from histozarr.grids._interpolation import covers, interpolate
 from histozarr.transforms._base import Transform, homogeneous
 from histozarr.transforms._fields import split_off_affine
 from histozarr.transforms._linear import Affine, nearest_affine
 
 _SIDE = 96  # nodes
+_TEAR = 0.3  # of the distance between nodes: a smooth map bends far less
 
 
 def frame_of(transform: Transform, points: Array) -> Affine:
@@ -35,11 +39,29 @@ class Sheet:
         self.frame, self.low, self.high = frame, landed.min(axis=0), landed.max(axis=0)
         step = (self.high - self.low)[:2].max() / _SIDE
         self._grid = Grid.covering(self.low[:2], self.high[:2], step)
-        found = split_off_affine(nodes, landed[:, :2]).inverse()._map_grid(self._grid)
-        heights = interpolate(landed[:, 2].reshape(1, *nodes.shape), nodes, found)
-        self._table = np.vstack([found.T, heights]).reshape(3, *self._grid.shape)
+        self._torn = transform if transform._is_torn else None
+        if self._torn:
+            table = self._exactly(self._torn, self._grid.points())
+        else:
+            found = split_off_affine(nodes, landed[:, :2]).inverse()._map_grid(self._grid)
+            heights = interpolate(landed[:, 2].reshape(1, *nodes.shape), nodes, found)
+            table = np.vstack([found.T, heights])
+        self._table = table.reshape(3, *self._grid.shape)
 
     def look_up(self, points: Array) -> tuple[Array, Array]:
         """For `(N, 2)` points of the plane, the section's points and their heights."""
         values = interpolate(self._table, self._grid, points)
+        if self._torn:  # a table cannot be interpolated across a tear
+            near = interpolate(self._tears[None], self._grid, points, "nearest")[0]
+            near &= covers(self._grid, points)
+            values[:, near] = self._exactly(self._torn, points[near])
         return values[:2].T, values[2]
+
+    @functools.cached_property
+    def _tears(self) -> Array:
+        bends = ndimage.laplace(self._table[0]) ** 2 + ndimage.laplace(self._table[1]) ** 2
+        return ndimage.binary_dilation(bends > (_TEAR * self._grid.spacing[0]) ** 2)
+
+    def _exactly(self, transform: Transform, points: Array) -> Array:
+        found = transform.inverse()._map(self.frame._map(np.pad(points, [(0, 0), (0, 1)])))
+        return np.vstack([found.T, self.frame.inverse()._map(transform._map(found))[:, 2]])

@@ -7,6 +7,7 @@ from histozarr._threads import single_threaded
 from histozarr.methods._fit import Fit
 from histozarr.methods._pairwise.hemispheres import fit_hemispheres, mirror_plane, one_hemisphere
 from histozarr.methods._pairwise.judging import blank_fit, judged_fit
+from histozarr.methods._pairwise.locating import locate
 from histozarr.methods._pairwise.refinement import refine, without_cut_edges
 from histozarr.methods._pairwise.starts import Hints, find_starts, is_blank
 from histozarr.methods._pairwise.volume_pairs import fit_volumes
@@ -41,14 +42,17 @@ def fit_pair(
     searched = target.ndim == 3 and not (hints.initial or hints.landmarks)
     symmetric = searched and mirror_plane(target, settings.template) is not None
     assumed = symmetric and not hints.face and settings.search.mirror == "both"
-    best = schedule.run(find_starts(usual_face(schedule) if assumed else schedule, hints))[0]
-    steps, evidence = best.steps, {}
+    if assumed:
+        schedule = usual_face(schedule)
+    found = locate(schedule, hints)
+    schedule, steps, evidence = found.schedule, found.steps, dict(found.evidence)
     if settings.hemispheres.enabled and target.ndim == 3:
-        steps = steps + fit_hemispheres(schedule, best, hints.hemispheres)
+        steps = steps + fit_hemispheres(schedule, found.best, hints.hemispheres)
     if hints.face and searched and not symmetric:
         evidence["other_face"] = _similarity_of_other_face(schedule, hints)
-    fit = judged_fit(schedule, steps, preset, best.rivalry, evidence)
-    return replace(fit, notes=[SYMMETRIC] if assumed else [])
+    schedule = replace(schedule, settings=settings)
+    fit = judged_fit(schedule, steps, preset, found.best.rivalry, evidence, found.doubts)
+    return replace(fit, notes=[SYMMETRIC] * assumed + found.notes)
 
 
 def usual_face(schedule: Schedule) -> Schedule:
@@ -69,7 +73,8 @@ def schedule_for(
 ) -> Schedule:
     """The preset's schedule, for images whose sizes can match."""
     least, most = settings.size_range
-    placed = hints.centre is not None or hints.initial or hints.landmarks
+    placed = hints.centre is not None or hints.region is not None
+    placed = placed or hints.initial or hints.landmarks
     if not (min(least, 0.02) if placed else least) < source.width / target.width < most:
         small = (
             ""

@@ -14,12 +14,15 @@ from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._landmarks import Landmarks, similarity_between
 from histozarr.registration._models import Placement, control_grid, fit_radial, pose_of_plane
 from histozarr.registration._schedule import Schedule
-from histozarr.registration._search import SearchSpace, facing_every_way, search
+from histozarr.registration._search import SearchSpace, facing_evenly, search
 from histozarr.transforms._base import Transform, homogeneous
 from histozarr.transforms._fields import RadialField
 from histozarr.transforms._linear import Affine, nearest_affine
 
 _MAX_SEARCH_SIDE = {2: 400, 3: 80}  # pixels across the target's tissue
+_FINEST_SEARCH = 110  # likewise, for a small block
+_ACROSS_A_CUT = 28  # pixels across a small block
+_DIRECTIONS = 24  # no plane lies more than 20° from the nearest
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Hints:
     starts: Sequence[Placement] = ()
     hemisphere: str | None = None
     rotation: float | None = None
+    region: Array | None = None  # points of the target, some of which the source covers
     backwards: bool = False  # `rotation` turns the target, and not the source
 
     def check(self, source_ndim: int, target_ndim: int) -> None:
@@ -94,8 +98,13 @@ def is_blank(image: Greyscale) -> bool:
     return bool(image.width < 6 * image.grid.spacing.min())
 
 
-def find_starts(schedule: Schedule, hints: Hints, every_way: bool = False) -> list[Placement]:
-    """The placements worth refining, near the planes of the hints or in planes `every_way`."""
+def find_starts(
+    schedule: Schedule, hints: Hints, every_way: bool = False, is_cut: bool = False
+) -> list[Placement]:
+    """The placements worth refining, near the planes of the hints or in planes `every_way`.
+
+    A source that `is_cut` is small, and ignores its outline. It is searched for more finely.
+    """
     source, target, settings = schedule.source, schedule.target, schedule.settings.search
     if hints.starts:
         return list(hints.starts)
@@ -127,10 +136,20 @@ def find_starts(schedule: Schedule, hints: Hints, every_way: bool = False) -> li
     space = SearchSpace(
         hints.frames, settings.turns, mirrors, settings.scales, settings.tilt, centre, radius
     )
-    if every_way:
-        middle = [float(np.median(settings.scales))]
-        space = replace(space, frames=facing_every_way(), scales=middle, tilt=min(space.tilt, 10))
     pixel = search_pixel(schedule, np.inf if centre is None else radius)
+    if hints.region is not None and centre is None:
+        space = replace(space, sites=hints.region, radius=source.width / 2)
+    if every_way or is_cut:
+        middle = [float(np.median(settings.scales))]
+        space = replace(space, scales=middle, tilt=min(space.tilt, 10))
+    if every_way:
+        space = replace(space, frames=facing_evenly(_DIRECTIONS))
+    if is_cut:
+        finer = schedule.settings._searching(rotation_step=min(settings.rotation_step, 10))
+        space = replace(space, turns=finer.search.turns, is_cut=True)
+        pixel = min(pixel, max(source.width / _ACROSS_A_CUT, target.width / _FINEST_SEARCH))
+    if target.ndim == 3:  # sizes in steps, so that a subject's sections share the slices
+        pixel = float(2 ** (np.round(4 * np.log2(pixel)) / 4))
     spaces = [space]
     if hints.rotation is not None:
         near = hints.rotation + settings.rotation_step * np.array([-1, 0, 1])

@@ -29,6 +29,7 @@ from histozarr.registration._settings import Settings
 from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._fields import DisplacementField
 from histozarr.transforms._linear import Affine, nearest_affine
+from histozarr.transforms._pieces import piece_by_piece
 from histozarr.transforms._sheets import Sheet, frame_of
 from histozarr.transforms._splines import VelocityField, _matrices, along_axes
 
@@ -144,6 +145,11 @@ class _Plane:
 
     def corrected(self, level: Level, correction: Array) -> Transform:
         """The level's points slide along its surface, which then rises or sinks."""
+        return piece_by_piece(
+            level.to_mri, lambda part: self._corrected(replace(level, to_mri=part), correction)
+        )
+
+    def _corrected(self, level: Level, correction: Array) -> Transform:
         section, margin = level.section, 0.1 * level.section.width
         nodes = Grid.covering(section.low - margin, section.high + margin, section.width / 120)
         landed = self._to_plane._map(level.to_mri._map_grid(nodes))

@@ -8,10 +8,10 @@ import numpy as np
 from histozarr.grids._grid import Array
 from histozarr.methods._pairwise.starts import Hints, search_pixel
 from histozarr.methods._planes import FACES, FRAMES
-from histozarr.methods._series.plane_prior import PlanePrior
 from histozarr.registration._evidence import match_of
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._models import Placement, pose_of_plane
+from histozarr.registration._priors import PlanePrior
 from histozarr.registration._schedule import Schedule
 from histozarr.registration._search import SearchSpace, frame_facing, search
 from histozarr.registration._settings import Settings, StepSettings

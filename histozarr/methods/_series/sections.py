@@ -16,6 +16,7 @@ from histozarr.methods._inputs import Mask, prepared
 from histozarr.methods._pairwise.hemispheres import fit_hemispheres, one_hemisphere
 from histozarr.methods._pairwise.judging import blank_fit, judged_fit
 from histozarr.methods._pairwise.pairs import schedule_for
+from histozarr.methods._pairwise.pieces import fit_pieces
 from histozarr.methods._pairwise.refinement import without_cut_edges
 from histozarr.methods._pairwise.starts import Hints, is_blank
 from histozarr.methods._planes import FACES
@@ -170,6 +171,10 @@ def fit_in_series(
     steps = candidates[0].steps
     if settings.hemispheres.enabled:
         steps = steps + fit_hemispheres(schedule, candidates[0], cut.hints.hemispheres)
+    if not place.nearly_empty and (
+        pieces := fit_pieces(replace(schedule, source=section), candidates[0], None)
+    ):
+        schedule, steps = pieces.schedule, [*steps, pieces.step]
     transform = steps[-1].transform
     departure = float(transform(section.probes(200)).mean(axis=0) @ prior.normal - prior.offset)
     evidence = {"departure": departure * float(np.sign(pose[:3, 2] @ prior.normal))}

@@ -25,6 +25,8 @@ steps:
     spacing: 3
     diffusion: 0.3
     bending: 0.002
+pieces:
+  enabled: true
 verdict:
   min_similarity: 0.55
   min_agreement: 0.65

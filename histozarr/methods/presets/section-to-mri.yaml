@@ -1,9 +1,11 @@
 description: A stained section, shrunken and perhaps torn, straight into an MRI volume.
 dimensions: [2, 3]
+size_range: [0.08, 3]
 search:
   level: 3%
   scales: [1.0, 1.15, 1.3]
   keep: 32
+  widen: true
 steps:
   rigid:
     model: similarity
@@ -40,6 +42,8 @@ steps:
     spacing: 3
     diffusion: 1
     through_plane_diffusion: 100
+pieces:
+  enabled: true
 verdict:
   min_similarity: 0.42
   min_agreement: 0.62

@@ -42,6 +42,8 @@ steps:
     elastic: 0.02
     bending: 0.003
     through_plane_bending: 2
+pieces:
+  enabled: true
 verdict:
   max_stretch: 1.8
   min_similarity: 0.48

@@ -5,6 +5,7 @@ photos: [source]
 search:
   level: 3%
   keep: 24
+  widen: true
 steps:
   rigid:
     model: similarity

@@ -34,6 +34,8 @@ steps:
     diffusion: 0.6
     iterations: 6
     tolerance: 0.0005
+pieces:
+  enabled: true
 verdict:
   min_similarity: 0.33
   min_agreement: 0.4

@@ -33,6 +33,7 @@ _ENDINGS = {
     "ome-zarr": (".zarr",),
     "mesh": MESH_SUFFIXES,
 }
+_TORN = 3  # times the length on the slide
 _MESH_SIDE = 300  # vertices
 _MAX_VOXELS = 5 * 10**8
 
@@ -136,9 +137,9 @@ def _to_mesh(recipe: Recipe, name: str, path: Path, pixel_size: Length | None) -
         grid = grid.rescaled(max(grid.shape) / _MESH_SIDE)
     present = recipe.tissue(recipe.record["guide"]).at(grid.points(), fill=0) > 0
     colours = eight_bit_colours(pixels_of(recipe.aligned(name, grid)).read_all()).reshape(-1, 3)
-    write_mesh(
-        path,
-        recipe.to_mri(grid.points()[present]),
-        triangulate(present.reshape(grid.shape)),
-        colours[present],
-    )
+    vertices = recipe.to_mri(grid.points()[present])
+    triangles = triangulate(present.reshape(grid.shape))
+    # Between pieces that touched on the slide, a triangle would span the way that they drifted.
+    lengths = np.linalg.norm(np.ptp(vertices[triangles], axis=1), axis=1)
+    triangles = triangles[lengths < _TORN * np.linalg.norm(grid.spacing)]
+    write_mesh(path, vertices, triangles, colours[present])

@@ -17,6 +17,7 @@ from histozarr.study._steps.further import FurtherFit
 from histozarr.study._steps.operands import Converted, Preset
 from histozarr.study._steps.planner import Planner
 from histozarr.study._steps.saving import save_notes
+from histozarr.transforms._pieces import piece_by_piece
 
 _MOST_EXAMPLES = 16  # sections that a shared forest learns from
 
@@ -55,7 +56,8 @@ class Synthesise(FurtherFit):
         steps, synthetic = fit_to_synthetic(
             *started, Forest(**shared) if shared else learn([started])
         )
-        refined = continued(fit, "synthesis", steps[-1].transform.then(fit.transform), section, mri)
+        transform = piece_by_piece(fit.transform, steps[-1].transform.then)
+        refined = continued(fit, "synthesis", transform, section, mri)
         return replace(refined, _synthetic=synthetic)
 
 
