@@ -3,9 +3,11 @@
 import time
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import histozarr as hz
-from benchmarks.harness import report, use_one_core
+from benchmarks import real_cuts
+from benchmarks.harness import data_folder, report, use_one_core
 from histozarr.simulate._anatomy import Anatomy
 from histozarr.simulate._hemisphere import Hemisphere, stacked_block
 
@@ -48,6 +50,33 @@ def fit_case(scan, blocks, config=None):
     return fits, np.array(errors)
 
 
+def real_contrast():
+    """Blocks cut from a T2, bent, and a sixth of them featureless, placed in the same head's T1."""
+    folder = data_folder("t1-t2")
+    scan, rng = real_cuts.scan(folder / "T2.nii.gz"), np.random.default_rng(0)
+    cuts = real_cuts.blocks_of(scan, rng, bend=0.25, plain=1 / 6)
+    slabs = {name: int(name.split("-")[0]) for name in cuts}
+    for label, config in (("together", None), ("alone", ALONE)):
+        images = {name: cut.image for name, cut in cuts.items()}
+        fits = hz.register_blocks(images, folder / "T1.nii.gz", slab_numbers=slabs, config=config)
+        errors = np.array([cut.errors(fits[name].transform).mean() for name, cut in cuts.items()])
+        good = np.array([fit.verdict == "good" for fit in fits.values()])
+        plain = np.array([cut.is_plain for cut in cuts.values()])
+        report(f"{len(cuts)} real blocks, {label}: median error", np.median(errors[~plain]), "mm")
+        report(f"{plain.sum()} of them plain: median error", np.median(errors[plain]), "mm")
+        report("Worst", errors.max(), "mm")
+        report("Worst that is called good", errors[good].max(), "mm")
+        # An error that grows from pole to pole is a turn of the whole, as between two scans.
+        rich = [name for name, cut in cuts.items() if not cut.is_plain]
+        truth = np.concatenate([cuts[name].truth for name in rich])
+        found = np.concatenate([fits[name].transform(cuts[name].points) for name in rich])
+        turn = Rotation.align_vectors(found - found.mean(0), truth - truth.mean(0))[0]
+        report("The turn that all blocks share", np.degrees(turn.magnitude()), "°")
+    between = hz.register(folder / "T2.nii.gz", folder / "T1.nii.gz", "mri-to-mri").steps[1]
+    other = Rotation.from_matrix(between.transform.jacobian(scan.middle))
+    report("The turn between the two scans themselves", np.degrees(other.magnitude()), "°")
+
+
 def main():
     for seed in (41, 42):
         case, start = make_case(seed), time.process_time()
@@ -66,3 +95,4 @@ def main():
 if __name__ == "__main__":
     use_one_core()
     main()
+    real_contrast()

@@ -12,14 +12,19 @@ PAIRS = {
 }
 
 
-def fit_and_score(folder, source, target):
+def open_pair(folder, source, target):
     images = [hz.open_image(folder / f"{name}.jpg", PIXEL) for name in (source, target)]
     marks = [
         np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)[:, 1:] * PIXEL
         for name in (source, target)
     ]
-    fit, count = hz.register(*images, "stain-to-stain"), min(map(len, marks))
-    distances = hz.measures.landmark_error(fit.transform, marks[0][:count], marks[1][:count])
+    return images, [each[: min(map(len, marks))] for each in marks]
+
+
+def fit_and_score(folder, source, target):
+    images, marks = open_pair(folder, source, target)
+    fit = hz.register(*images, "stain-to-stain")
+    distances = hz.measures.landmark_error(fit.transform, *marks)
     return fit, 100 * np.median(distances) / (np.hypot(*images[1].grid.shape) * PIXEL)
 
 

@@ -1,11 +1,20 @@
 """Text files, in whichever encoding they were saved."""
 
 import codecs
+import re
+import warnings
 from pathlib import Path
 
-from histozarr._errors import InputError
+from histozarr._errors import InputError, InputWarning
 
 MAX_TEXT_BYTES = 10**9
+
+# What another code page looks like as Windows-1252: bytes that it lacks, runs of accents, or
+# signs and stray capitals within a word.
+_GARBLED = re.compile(
+    "\ufffd|[À-ÿ]{4}|(?<![^\\W\\d])[À-ÿ]{3}(?![^\\W\\d])|[A-Za-z][\u201a„†‡ˆ‰‹›ƒ˜¡-¬¯±¶¸¹¼-¿][A-Za-z]"
+    "|[a-z][ŠŽŸŒ]|[a-z]{2}[³¹\u201aˆƒ]|[£¥¦ª¯¿][a-zóÓ]{2}"
+)
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -20,7 +29,17 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     try:
         return raw.decode(_encoding_of(raw[:200]))
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" not in text and (garbled := _GARBLED.search(text)):
+        line = text.count("\n", 0, garbled.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: is neither UTF-8 nor Western European text, so its letters "
+            "would be garbled. Save it in the encoding UTF-8."
+        )
+    if "\0" not in text and (word := re.search(r"\w*[À-ÖØ-öø-ÿ]\w*", text)):
+        doubt = f"{path}: is not UTF-8. If {word[0]!r} is misspelt, save it in that encoding."
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    return text
 
 
 def _encoding_of(start: bytes) -> str:

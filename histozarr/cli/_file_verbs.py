@@ -12,6 +12,7 @@ PixelSize = Annotated[
     str | None, Option(help="Such as 50um or 0.4; a bare number means mm.", metavar="LENGTH")
 ]
 Kind = Annotated[str | None, Option(help="scalar, labels, vector or tensor.")]
+Scene = Annotated[str | None, Option(help="Of a file with several scans: one's number, from 1.")]
 Convention = Annotated[
     str | None, Option(help="Of vectors and tensors: fsl, ants, mrtrix, world, lps or voxel.")
 ]
@@ -26,11 +27,12 @@ def convert(
     ] = False,
     kind: Kind = None,
     convention: Convention = None,
+    scene: Scene = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Write an image as multiscale OME-Zarr."""
-    choices: dict[str, Any] = {"kind": kind, "convention": convention}
+    choices: dict[str, Any] = {"kind": kind, "convention": convention, "scene": scene}
     image = hz.open_image(source, pixel_size, **choices)
     print(hz.convert(image, destination, compact=compact, **where(workers, scheduler)))
 
@@ -65,6 +67,9 @@ def register(
     initial: Annotated[
         list[str] | None, Option(help="A transform to start from; repeat it for a chain.")
     ] = None,
+    scene: Scene = None,
+    channel: Annotated[str | None, Option(help="The source's channel to go by.")] = None,
+    region: Annotated[str | None, Option(help="A volume, non-zero where the source lies.")] = None,
     template: Annotated[
         bool, Option("--template", help="The target is an average or another brain.")
     ] = False,
@@ -89,6 +94,7 @@ def register(
         "plane": plane,
         "face": face,
         "centre": point,
+        "region": region,
         "initial": start,
         "hemispheres": hemispheres,
         "hemisphere": hemisphere,
@@ -96,7 +102,8 @@ def register(
         "source_ignore": source_ignore,
         "target_ignore": target_ignore,
     }
-    source_image = hz.open_image(source, pixel_size)
+    source_image = hz.open_image(source, pixel_size, scene=scene)
+    source_image = source_image.channel(channel) if channel else source_image
     if landmarks:
         grids = source_image.grid, target_image.grid
         hints["landmarks"] = tuple(map(read_landmarks, landmarks, grids))
@@ -120,7 +127,7 @@ def register(
 
 
 def apply(
-    transform: Annotated[str, Argument(help="A transform store, or an FSL, ITK or LTA file.")],
+    transform: Annotated[str, Argument(help="A transform store or file; or a study's folder.")],
     file: Annotated[
         str, Argument(help="An image, labels, CSV points or GeoJSON, in the source's space.")
     ],
@@ -129,9 +136,12 @@ def apply(
         bool, Option("--inverse", help="Carry from the target to the source.")
     ] = False,
     source: Annotated[
-        str | None, Option(help="The source image, if the transform does not record it.")
+        str | None,
+        Option("--source", "--from", help="The source image; in a study, the file's space."),
     ] = None,
-    target: Annotated[str | None, Option(help="The target image, likewise.")] = None,
+    target: Annotated[
+        str | None, Option("--target", "--to", help="The target image or space.")
+    ] = None,
     units: Annotated[str | None, Option(help="Of points: mm or pixels.")] = None,
     pixel_size: PixelSize = None,
     labels: Annotated[

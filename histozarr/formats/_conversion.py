@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
+import uuid
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,6 +17,7 @@ from histozarr._cluster import Scheduler, scheduler_for
 from histozarr._errors import InputWarning
 from histozarr._units import PixelSize
 from histozarr.formats._arrays import (
+    StoredPixels,
     create_pixel_array,
     shard_shape,
     write_axes,
@@ -28,11 +31,19 @@ from histozarr.formats._jpeg_chunks import create_jpeg_array
 from histozarr.formats._opening import open_image
 from histozarr.formats._shards import compressed_chunks, pack_shard
 from histozarr.formats._slides import SlidePixels
-from histozarr.formats._stores import Location, absolute, finish_store, remove, write_file
+from histozarr.formats._stores import (
+    UPRIGHT_VERSION,
+    Location,
+    absolute,
+    finish_store,
+    remove,
+    write_file,
+)
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import tiles
 from histozarr.images._image import Image, Kind, pixels_of, pyramid_of
-from histozarr.images._pyramid import extend_pyramid, halve, halving_steps
+from histozarr.images._pyramid import Halved, extend_pyramid, halve, halving_steps
+from histozarr.images._turning import Turn, Turned
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -45,6 +56,7 @@ def convert(
     pixel_size: PixelSize | None = None,
     kind: Kind | None = None,
     compact: bool = False,
+    scene: int | str | None = None,
     client: Client | str | None = None,
     workers: int | None = None,
 ) -> Image:
@@ -58,10 +70,17 @@ def convert(
     It runs as a dask graph: on threads, on a `client` or a scheduler's address, or, if the image is
     large, on so many `workers` of a local cluster.
     """
-    image = open_image(source, pixel_size=pixel_size, kind=kind)
+    image = open_image(source, pixel_size=pixel_size, kind=kind, scene=scene)
     if compact and not has_jpeg_tiles(image):
         warnings.warn(
             f"{image.name}: has no JPEG tiles to keep; storing it losslessly.",
+            InputWarning,
+            stacklevel=2,
+        )
+    if Turn.upright(image.grid) is None:
+        warnings.warn(
+            f"{image.name}: is oblique, which OME-Zarr cannot say. histozarr will place the store "
+            "rightly; other programs will show it along its own axes, at the origin.",
             InputWarning,
             stacklevel=2,
         )
@@ -110,13 +129,20 @@ class Conversion:
         self._image, self._staging = image, staging
         self._average = image.kind == "scalar"
         self._levels = extend_pyramid(pyramid_of(image)[:1], self._average)
+        self._grids = [level.grid for level in self._levels]
+        # OME-Zarr cannot flip or swap axes, so such a volume is stored upright.
+        turn = Turn.upright(image.grid) if image.ndim == 3 else None
+        self._turn = turn if turn and turn.is_needed else None
+        if self._turn:
+            self._levels = [Turned(level, self._turn) for level in self._levels]
+            shard = shard and tuple(shard[axis] for axis in self._turn.axes)
         self._compact = compact and has_jpeg_tiles(image)
         base = self._levels[0]
         self._tile = base.tile if isinstance(base, SlidePixels) else None
         self._shard = shard or shard_shape(base, self._tile)
         counts = [
             len(self._shards_of(level))
-            for level in range(min(1 if shard else 3, len(self._levels)))
+            for level in range(min(1 if shard or self._turn else 3, len(self._levels)))
         ]
         self._piece_level = max([0] + [level for level, n in enumerate(counts) if n >= 8])
         self._arrays: dict[int, zarr.Array] = {}
@@ -147,9 +173,24 @@ class Conversion:
 
     def _write_top(self) -> None:
         """Build the levels above the pieces."""
+        if self._turn:
+            self._write_turned_top(self._turn)
+            return
         top = len(self._levels) - 1
         for shard in self._shards_of(top) if top > self._piece_level else []:
             self._build(top, shard, stored_level=self._piece_level)
+
+    def _write_turned_top(self, turn: Turn) -> None:
+        """Halve each level in the image's own order, so that all read back as they were."""
+        for level, finer in enumerate(self._levels[:-1]):
+            location = f"{self._staging}/{level_path(level)}"
+            stored = StoredPixels(
+                location, uuid.uuid4().hex, finer.grid, finer.channels, finer.dtype, self._shard
+            )
+            own = Turned(stored, turn.inverse(), self._grids[level])
+            halved = Turned(Halved(own, self._average), turn)
+            for shard in self._shards_of(level + 1):
+                write_window(self._array(level + 1), shard, halved.read_in_chunks(shard))
 
     def complete(self) -> Image:
         """Write the rest of the store where it is, and open it there."""
@@ -161,12 +202,14 @@ class Conversion:
         self, destination: str, record: Mapping[str, Any], pictures: Mapping[str, bytes]
     ) -> None:
         """Move a complete store into place."""
-        grids = [pixels.grid for pixels in self._levels]
-        record = {**image_record(self._image, grids), "shard": self._shard, **record}
+        record = {**image_record(self._image, self._grids), "shard": self._shard, **record}
+        if self._turn:
+            record["stored_as"] = dataclasses.astuple(self._turn)
+            record["format_version"] = UPRIGHT_VERSION
         if pictures:
             remove(f"{self._staging}/pictures")  # of an attempt that died
             record["pictures"] = write_pictures(zarr.open_group(self._staging), pictures)
-        attributes = ome_attributes(self._image, grids)
+        attributes = ome_attributes(self._image, [pixels.grid for pixels in self._levels])
         finish_store(self._staging, destination, "image", record, attributes)
 
     def finish(self, destination: str) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 
 from histozarr._errors import InputError
 from histozarr.formats._files import check_size, fingerprint, missing_pixel_size, reading, token_of
-from histozarr.formats._jpeg_chunks import whole_stream
 from histozarr.formats._slides import level_grid
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
@@ -62,9 +61,18 @@ def open_dicom(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool
         check_size(path, finest.shape)
     base = Grid.regular(finest.shape, pixel_size)
     pyramid = [
-        _DicomPixels(i, level_grid(base, i.shape)) for i in levels[: 1 if as_labels else None]
+        _DicomPixels(i, _grid_of(i, finest, base)) for i in levels[: 1 if as_labels else None]
     ]
     return Image(pyramid, name=path.name, channels=finest.channels)
+
+
+def _grid_of(level: "_Instance", finest: "_Instance", base: Grid) -> Grid:
+    """By its own pixel size where it has one: a level may be padded to whole tiles."""
+    if not (level.pixel_size and finest.pixel_size):
+        return level_grid(base, level.shape)
+    factors = np.divide(level.pixel_size, finest.pixel_size)
+    factors = np.where(np.abs(factors / factors.round() - 1) < 1e-3, factors.round(), factors)
+    return Grid(level.shape, base.rescaled(factors).affine)
 
 
 class _Instance:
@@ -87,11 +95,32 @@ class _Instance:
         paths = [str(item.OpticalPathIdentifier) for item in header.get("OpticalPathSequence", [])]
         self._paths = paths if len(paths) > 1 else [""]
         self.channels = RGB if header.SamplesPerPixel == 3 else paths if len(paths) > 1 else None
-        if header.get("TotalPixelMatrixFocalPlanes", 1) > 1 or "ConcatenationUID" in header:
+        if not self.is_level:
+            return
+        if header.PhotometricInterpretation in ("MONOCHROME1", "PALETTE COLOR"):
+            raise InputError(f"{path}: is {header.PhotometricInterpretation}. Export it as RGB.")
+        if header.SamplesPerPixel > 1 and len(paths) > 1:
+            raise InputError(f"{path}: holds several optical paths in colour. Export one.")
+        if self._has_several_planes() or "ConcatenationUID" in header:
             raise InputError(
                 f"{path}: holds several focal planes, or is one of several parts. "
                 "Export it as one plane."
             )
+
+    def _has_several_planes(self) -> bool:
+        """A sparse file need not count its planes; its frames then lie over each other."""
+        header, places = self._header, self.places
+        frames = header.get("PerFrameFunctionalGroupsSequence") or []
+        depths = {
+            position.get("ZOffsetInSlideCoordinateSystem")
+            for frame in frames
+            for position in frame.get("PlanePositionSlideSequence", [])
+        }
+        return bool(
+            header.get("TotalPixelMatrixFocalPlanes", 1) > 1
+            or int(header.get("NumberOfFrames", 1)) > len(np.unique(places, axis=0))
+            or (len(depths) > 1 and len(self._paths) == 1 and len(depths) < len(frames) / 2)
+        )
 
     @staticmethod
     @functools.lru_cache(maxsize=32)
@@ -149,14 +178,15 @@ class _Instance:
                 if len(numbers)
                 else []
             )
-        frames, is_rgb = [], self._header.PhotometricInterpretation == "RGB"
+        # The tag says what the components are, whatever the stream's own markers say.
+        stored = "RGB" if self._header.PhotometricInterpretation == "RGB" else "YCbCr"
+        spaces = {"colorspace": stored, "outcolorspace": "RGB"} if self.channels == RGB else {}
+        frames = []
         with self.path.open("rb") as file:
             for number in numbers:
                 file.seek(self._fragments[number] + 4)
                 stream = file.read(int.from_bytes(file.read(4), "little"))
-                frames.append(
-                    np.atleast_3d(imagecodecs.jpeg8_decode(whole_stream(stream, None, is_rgb)))
-                )
+                frames.append(np.atleast_3d(imagecodecs.jpeg8_decode(stream, **spaces)))
         return frames
 
 

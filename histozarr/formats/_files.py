@@ -3,10 +3,12 @@
 import contextlib
 import errno
 import hashlib
+import importlib
 import math
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from histozarr._errors import InputError
 
@@ -100,3 +102,13 @@ def missing_pixel_size(path: Path | str, tagged: float | None = None) -> Missing
     if tagged:
         cause = f"is tagged {25.4 / tagged:.0f} dpi, which is a camera's or a program's default"
     return MissingPixelSize(f"{path}: {cause}. Give `pixel_size` (--pixel-size), such as '50 um'.")
+
+
+def extra(module: str, name: str, path: Path) -> Any:
+    """Import what an optional extra installs, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{path}: this format needs the extra `{name}`. Run `pip install 'histozarr[{name}]'`."
+        ) from None

@@ -10,7 +10,9 @@ import nibabel
 import numpy as np
 
 from histozarr._errors import InputError
+from histozarr._text import read_text
 from histozarr.images._image import Image
+from histozarr.images._turning import Turn
 from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import split_off_affine
 from histozarr.transforms._linear import Affine
@@ -21,7 +23,13 @@ def read_flirt(path: Path, source: Image, target: Image) -> Transform:
     from fsl.transform import flirt
 
     return Affine(
-        flirt.fromFlirt(np.loadtxt(path), _header(source), _header(target), "world", "world")
+        flirt.fromFlirt(
+            np.array(read_text(path).split(), float).reshape(4, 4),
+            _header(source),
+            _header(target),
+            "world",
+            "world",
+        )
     )
 
 
@@ -42,9 +50,22 @@ def read_fnirt(path: Path, source: Image, target: Image) -> Transform:
     from fsl.data import constants
     from fsl.transform import fnirt
 
-    # Tools that rewrite a warp often drop its intent code.
-    intent = int(nibabel.load(path).header["intent_code"]) or constants.FSL_FNIRT_DISPLACEMENT_FIELD
-    field = fnirt.readFnirt(str(path), _header(source), _header(target), intent=intent)
+    # Tools that rewrite a warp often drop its intent code. Only then may it be absolute.
+    own = int(nibabel.load(path).header["intent_code"])
+    if own > constants.FSL_CUBIC_SPLINE_COEFFICIENTS:
+        raise InputError(
+            f"{path}: holds coefficients that are not FNIRT's cubic ones. "
+            "Make a warp of them with FSL's `fnirtfileutils --withaff`."
+        )
+    is_spline = own == constants.FSL_CUBIC_SPLINE_COEFFICIENTS
+    intent = own if is_spline else constants.FSL_FNIRT_DISPLACEMENT_FIELD
+    if is_spline and np.linalg.det(target.grid.affine) > 0:
+        # FSL holds every image with left and right swapped, and saves the knots in that order.
+        grid = Turn((0, 1, 2), (False, False, True)).of_grid(target.grid)
+        blank = Image.from_array(np.broadcast_to(np.uint8(0), grid.shape), affine=grid.affine)
+        blank._facts, target = target._facts, blank
+    kind = "relative" if own == constants.FSL_FNIRT_DISPLACEMENT_FIELD else None
+    field = fnirt.readFnirt(str(path), _header(source), _header(target), kind, intent=intent)
     if intent == constants.FSL_FNIRT_DISPLACEMENT_FIELD and field.shape != (
         *target.grid.shape[::-1],
         3,

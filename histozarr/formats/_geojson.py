@@ -1,6 +1,8 @@
 """Annotations as GeoJSON."""
 
+import gzip
 import json
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,11 +10,29 @@ from typing import Any
 import numpy as np
 
 from histozarr._errors import InputError
-from histozarr._text import read_text
+from histozarr._text import MAX_TEXT_BYTES, read_text
 from histozarr.formats._files import check_readable, reading, replacing
 from histozarr.grids._grid import Array
 
 _MAX_PIECES = 10_000  # of one edge
+
+
+def is_geojson(path: Path | str) -> bool:
+    """By its name."""
+    return str(path).lower().removesuffix(".gz").removesuffix(".zip").endswith(("geojson", ".json"))
+
+
+def read_geojson(path: Path) -> Any:
+    """A file's content. QuPath may have compressed it."""
+    check_readable(path)
+    with reading(path, "GeoJSON"):
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive, archive.open(archive.namelist()[0]) as file:
+                return json.loads(file.read(MAX_TEXT_BYTES))
+        if path.suffix.lower() == ".gz":
+            with gzip.open(path) as compressed:
+                return json.loads(compressed.read(MAX_TEXT_BYTES))
+        return json.loads(read_text(path))
 
 
 def map_geojson(
@@ -22,9 +42,8 @@ def map_geojson(
 
     Edges longer than `longest_edge` are divided first, so that they bend as the image does.
     """
-    check_readable(source)
+    content = read_geojson(source)
     with reading(source, "GeoJSON"):
-        content = json.loads(read_text(source))
         geometries = list(_geometries(content))
         paths: list[Array] = []
         shapes = [
@@ -40,7 +59,8 @@ def map_geojson(
         for geometry, shape in zip(geometries, shapes, strict=True):
             geometry["coordinates"] = shape(moved)
     with replacing(destination) as file:
-        file.write_text(json.dumps(content))
+        text = json.dumps(content).encode()
+        file.write_bytes(gzip.compress(text) if destination.suffix.lower() == ".gz" else text)
 
 
 def _geometries(content: Any) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Images as multiscale OME-Zarr 0.5, with one group a level so that xarray opens them too."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from histozarr.formats._arrays import StoredPixels
 from histozarr.formats._stores import read_record
 from histozarr.grids._grid import Grid
+from histozarr.grids._lazy import Pixels
 from histozarr.images._image import Image
+from histozarr.images._turning import Turn, Turned
 
 
 def level_path(level: int) -> str:
@@ -22,9 +25,9 @@ def space_axes(grid: Grid) -> list[dict[str, Any]]:
 
 
 def scale_and_translation(grid: Grid, base: Grid, leading: int) -> list[dict[str, Any]]:
-    """OME's placement of a level. It cannot turn or flip: such grids count from `base`'s origin."""
+    """OME's placement of a level. It cannot turn: an oblique grid counts from `base`'s origin."""
     origin = grid.origin
-    if not (grid.is_axis_aligned and (np.diag(grid.affine) > 0).all()):
+    if (turn := Turn.upright(grid)) is None or turn.is_needed:
         origin = base.to_index([grid.origin])[0] * base.spacing
     return [
         {"type": "scale", "scale": [1.0] * leading + grid.spacing[::-1].tolist()},
@@ -51,11 +54,12 @@ def ome_attributes(image: Image, grids: Sequence[Grid]) -> dict[str, Any]:
     if image.channels and image.ndim == 2:
         top = int(np.iinfo(image.dtype).max) if image.dtype.kind in "ui" else 255
         window = {"min": 0, "max": top, "start": 0, "end": top}
-        colours = ["FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00"]
+        usual = itertools.cycle(["FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00"])
+        own = image._facts.get("colours") or [None] * len(image.channels)
         ome["omero"] = {
             "channels": [
-                {"label": name, "color": colours[c % len(colours)], "window": window}
-                for c, name in enumerate(image.channels)
+                {"label": name, "color": colour or other, "window": window}
+                for name, colour, other in zip(image.channels, own, usual, strict=False)
             ]
         }
     return {"ome": ome}
@@ -80,17 +84,20 @@ def open_image_store(location: str, pixel_size: tuple[float, ...] | None = None)
         correction = np.diag([*(pixel_size / grids[0].spacing), 1])
         grids = [Grid(grid.shape, correction @ grid.affine) for grid in grids]
     count = len(record["channels"] or [0])
-    levels = [
+    turn = Turn(*map(tuple, record["stored_as"])) if "stored_as" in record else None
+    levels: list[Pixels] = [
         StoredPixels(
             f"{location}/{level_path(level)}",
             record["id"],
-            grid,
+            turn.of_grid(grid) if turn else grid,
             count,
             record["dtype"],
             record["shard"],
         )
         for level, grid in enumerate(grids)
     ]
+    if turn:
+        levels = [Turned(p, turn.inverse(), grid) for p, grid in zip(levels, grids, strict=True)]
     name = location.rpartition("/")[2]
     return Image(
         levels, name=name, kind=record["values"], channels=record["channels"], facts=record["facts"]

@@ -1,11 +1,10 @@
-"""ITK and ANTs transforms, through nitransforms.
+"""ITK and ANTs transforms, read by SimpleITK.
 
 ITK's files map points of the fixed image to points of the moving one, in LPS. The moving image
 is our source, so each is read as the inverse of what it holds.
 """
 
-import io
-import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +12,86 @@ import nibabel
 import numpy as np
 
 from histozarr._errors import InputError
-from histozarr.grids._grid import Grid
-from histozarr.transforms._base import Chain, Transform
+from histozarr._text import read_text
+from histozarr.grids._grid import Array, Grid
+from histozarr.transforms._base import Chain, Transform, homogeneous
 from histozarr.transforms._fields import split_off_affine
 from histozarr.transforms._linear import Affine
+from histozarr.transforms._splines import SplineField
 
 
-def read_itk_affine(path: Path) -> Transform:
-    """An affine as text (`.tfm`, `.txt`) or as ANTs's binary `.mat`."""
-    from nitransforms.io.itk import ITKLinearTransform
+def read_itk_transform(path: Path, ending: str) -> Transform:
+    """Text (`.tfm`), ANTs's binary (`.mat`) or HDF5 (`.h5`), whatever the file is called."""
+    import SimpleITK
 
-    content = path.read_bytes()
-    kinds = [
-        kind.decode() for kind in re.findall(rb"([A-Za-z0-9]+)_(?:double|float)_\d_\d", content)
-    ]
-    if len(kinds) != 1 or kinds[0] not in ("AffineTransform", "MatrixOffsetTransformBase"):
-        raise InputError(
-            f"{path}: holds {', '.join(kinds) or 'no transform'}, and not a single affine. "
-            "Make one of it with ANTs's `ConvertTransformFile --convertToAffineType`."
-        )
-    if content.lstrip().startswith(b"#Insight"):
-        return Affine(ITKLinearTransform.from_string(content.decode()).to_ras()).inverse()
-    return Affine(ITKLinearTransform.from_binary(io.BytesIO(content)).to_ras()).inverse()
+    with tempfile.TemporaryDirectory() as folder:  # ITK goes by the ending, and wants plain text
+        plain = Path(folder, f"transform{ending}")
+        if ending == ".tfm":
+            plain.write_text("\n".join([*read_text(path).splitlines(), ""]), encoding="utf-8")
+        else:
+            plain.symlink_to(path)
+        return _converted(SimpleITK.ReadTransform(str(plain)), path).inverse()
 
 
 def read_itk_warp(path: Path) -> Transform:
-    """A displacement field as 5D NIfTI."""
-    from nitransforms.io.itk import ITKDisplacementsField
+    """A displacement field as an image. ITK knows from its header whether it is in RAS or LPS."""
+    import SimpleITK
 
-    return _field(ITKDisplacementsField.from_image(nibabel.load(path, mmap=False))).inverse()
+    image = SimpleITK.ReadImage(str(path))
+    if image.GetNumberOfComponentsPerPixel() != image.GetDimension():
+        raise InputError(f"{path}: is an image, and not a displacement field. Check the path.")
+    return _field(image).inverse()
 
 
-def read_itk_composite(path: Path) -> Transform:
-    """An HDF5 file of affines and fields, which ITK applies from the last to the first."""
-    from nitransforms.io.itk import ITKCompositeH5
+def _converted(transform: Any, path: Path) -> Transform:
+    transform, signs = transform.Downcast(), _signs(transform.GetDimension())
+    name = transform.GetName()
+    if name == "CompositeTransform":  # which applies its last part first
+        parts = map(transform.GetNthTransform, range(transform.GetNumberOfTransforms()))
+        links = [_converted(part, path) for part in parts][::-1]
+        return Chain(links) if links else Affine.identity(len(signs))
+    if name == "DisplacementFieldTransform":
+        return _field(transform.GetDisplacementField())
+    if name == "BSplineTransform" and transform.GetOrder() == 3:
+        return _spline(transform.GetCoefficientImages())
+    if not transform.IsLinear():
+        raise InputError(f"{path}: holds a {name}. Save it as a displacement field.")
+    probes = np.vstack([np.zeros(len(signs)), np.diag(signs)]).tolist()
+    origin, *ends = np.array([transform.TransformPoint(point) for point in probes]) * signs
+    return Affine(homogeneous((ends - origin).T, origin))
 
-    parts = reversed(ITKCompositeH5.from_filename(path))
-    return Chain(Affine(p.to_ras()) if hasattr(p, "to_ras") else _field(p) for p in parts).inverse()
+
+def _signs(ndim: int) -> Array:
+    """From ITK's axes to ours. In a picture, both run right and down."""
+    return np.array([-1.0, -1.0, 1.0] if ndim == 3 else [1.0, 1.0])
+
+
+def _grid_of(image: Any) -> Grid:
+    signs = _signs(image.GetDimension())
+    linear = np.reshape(image.GetDirection(), (len(signs), -1)) * image.GetSpacing()
+    return Grid(
+        image.GetSize()[::-1], homogeneous(signs[:, None] * linear, signs * image.GetOrigin())
+    )
+
+
+def _field(image: Any) -> Transform:
+    import SimpleITK
+
+    grid = _grid_of(image)
+    shifts = SimpleITK.GetArrayViewFromImage(image).reshape(-1, grid.ndim) * _signs(grid.ndim)
+    return split_off_affine(grid, grid.points() + shifts)
+
+
+def _spline(images: Any) -> Transform:
+    """Exactly, in a frame that runs along the knots."""
+    import SimpleITK
+
+    grid = _grid_of(images[0])
+    frame = grid.affine / [*grid.spacing, 1]
+    shifts = np.array([SimpleITK.GetArrayFromImage(image) for image in images])
+    own = np.tensordot(np.linalg.inv(frame[:-1, :-1]) * _signs(grid.ndim), shifts, 1)
+    field = SplineField(own, Grid.regular(grid.shape, grid.spacing))
+    return Chain([Affine(frame).inverse(), field, Affine(frame)])
 
 
 def write_itk_affine(path: Path, matrix: np.ndarray) -> None:
@@ -86,11 +128,4 @@ def write_itk_warp(path: Path, transform: Transform, target: Grid) -> None:
             nibabel.Nifti1Image(shifts.astype(np.float32), target.affine)
         ),
         path,
-    )
-
-
-def _field(image: Any) -> Transform:
-    grid = Grid(image.shape[2::-1], image.affine)
-    return split_off_affine(
-        grid, grid.points() + np.asarray(image.dataobj, float).T.reshape(3, -1).T
     )

@@ -1,4 +1,4 @@
-"""NIfTI and MGZ volumes, in their world space."""
+"""NIfTI, Analyze and MGZ volumes, in their world space."""
 
 import functools
 import gzip
@@ -14,12 +14,15 @@ import nibabel
 import numpy as np
 
 from histozarr._errors import InputError, InputWarning
-from histozarr.formats._files import check_size, reading, token_of
+from histozarr.formats._files import check_readable, check_size, reading, token_of
+from histozarr.formats._other_volumes import open_minc, open_nrrd
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._image import Image
 
-VOLUME_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
+_NRRD, _MINC = (".nrrd", ".nhdr"), (".mnc", ".mnc.gz")
+_PAIRS = (".hdr", ".img", ".hdr.gz", ".img.gz")
+VOLUME_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh", *_PAIRS, *_NRRD, *_MINC)
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _inflating = threading.Lock()
@@ -27,8 +30,14 @@ _inflating = threading.Lock()
 
 def open_volume(path: Path) -> Image:
     """Read a volume's header. Axes past the third become channels."""
+    if path.name.lower().endswith((*_NRRD, *_MINC)):
+        return (open_nrrd if path.name.lower().endswith(_NRRD) else open_minc)(path)
     with reading(path, "an MRI volume"):
-        volume = nibabel.load(path)
+        try:
+            volume = nibabel.load(path)
+        except FileNotFoundError as error:
+            raise InputError(f"{path}: needs both its .hdr and its .img ({error}).") from error
+        voxels = Path(volume.file_map["image"].filename)
         header, proxy = volume.header, volume.dataobj
         shape = tuple(int(n) for n in volume.shape)
         check_size(path, shape)
@@ -37,12 +46,16 @@ def open_volume(path: Path) -> Image:
         if isinstance(header, nibabel.Nifti1Header):
             affine = _world_affine(path, header)
             facts = {key: int(header[key]) for key in ("sform_code", "qform_code", "intent_code")}
+        elif isinstance(header, nibabel.AnalyzeHeader):
+            problem = "Analyze does not say which side is left; taking it as SPM and FSL do"
+            warnings.warn(f"{path}: {problem}.", InputWarning, stacklevel=3)
+    check_readable(voxels)
     if proxy.dtype.kind not in "uif":
         raise InputError(f"{path}: holds {proxy.dtype} values. Save it with real numbers.")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: its header's affine is singular. Mend the sform.")
     grid = Grid((*shape, 1, 1)[2::-1], affine)
-    pixels = _VolumePixels(path, grid, math.prod(shape[3:]), proxy)
+    pixels = _VolumePixels(voxels, grid, math.prod(shape[3:]), proxy)
     channels = [str(c) for c in range(pixels.channels)] if pixels.channels > 1 else None
     facts["zooms"] = [float(zoom) for zoom in (*header.get_zooms(), 1, 1)[:3]]  # FSL goes by these
     facts["series"] = True  # its channels, if it has any, are volumes and not colours

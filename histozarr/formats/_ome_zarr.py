@@ -1,7 +1,9 @@
 """OME-Zarr 0.4 and 0.5 that other programs wrote."""
 
 import functools
+import itertools
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -10,31 +12,70 @@ from dask.base import tokenize
 
 from histozarr._errors import InputError
 from histozarr._units import parse_length
+from histozarr.formats._channel_names import slide_of
 from histozarr.formats._files import check_size, missing_pixel_size, reading
+from histozarr.formats._scenes import Scene, SceneChoice, choose_scene, only_scene
 from histozarr.formats._stores import filesystem
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._image import RGB, Image
 
-_PRIMARIES = ["FF0000", "00FF00", "0000FF"]
 
-
-def find_multiscale(location: str) -> tuple[str, dict[str, Any]] | None:
+def find_multiscale(location: str, scene: SceneChoice) -> tuple[str, dict[str, Any]] | None:
     """The group that holds another program's image, and its metadata. None if there is none."""
+    if (ome := _metadata(location)) is None:
+        return None
+    if "multiscales" in ome:
+        only_scene(location, scene)
+        return location, ome
+    # bioformats2raw numbers a file's pictures, among them the label and the macro image.
+    numbered = (_metadata(f"{location}/{number}") or {} for number in itertools.count())
+    found = list(itertools.takewhile(lambda each: "multiscales" in each, numbered))
+    if not found:
+        return None
+    with reading(location, "OME-Zarr"):
+        names = _names_in_xml(location)
+        scenes = []
+        for n, multiscale in enumerate(each["multiscales"][0] for each in found):
+            array = zarr.open_array(f"{location}/{n}/{multiscale['datasets'][0]['path']}", mode="r")
+            name = names[n] if len(names) == len(found) else multiscale.get("name") or ""
+            scenes.append(Scene(n, name, array.shape[-2:]))
+    place = choose_scene(location, scenes, scene)
+    return f"{location}/{place}", found[place]
+
+
+def _metadata(location: str) -> dict[str, Any] | None:
+    """A group's OME attributes. None for one of our own stores."""
     fs, path = filesystem(location)
-    for inner in ("", "/0"):  # bioformats2raw puts a slide there, and its label and macro after it
-        for name in ("zarr.json", ".zattrs"):
-            try:
-                content = json.loads(fs.cat_file(f"{path}{inner}/{name}"))
-                attributes = content["attributes"] if name == "zarr.json" else content
-                ome = attributes.get("ome", attributes)
-            except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
-                continue
-            if "histozarr" in attributes:
-                return None
-            if "multiscales" in ome:
-                return location + inner, ome
-    return None
+    for name in ("zarr.json", ".zattrs"):
+        try:
+            content = json.loads(fs.cat_file(f"{path}/{name}"))
+            attributes = content["attributes"] if name == "zarr.json" else content
+            return None if "histozarr" in attributes else dict(attributes.get("ome", attributes))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            continue
+    return {}
+
+
+def _names_in_xml(location: str) -> list[str]:
+    fs, path = filesystem(f"{location}/OME/METADATA.ome.xml")
+    text = fs.cat_file(path).decode(errors="replace") if fs.exists(path) else ""
+    names = (
+        re.search(r'Name="([^"]*)"', tag) for tag in re.findall(r"<(?:\w+:)?Image\s[^>]*", text)
+    )
+    return [name[1] if name else "" for name in names]
+
+
+def _roles(axes: list[Any]) -> list[str]:
+    """`x`, `y`, `z` or `c` for each axis that is one. Its type says so; its name is free."""
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
+    names = [axis["name"].lower() for axis in axes]
+    spatial = [n for n, axis in enumerate(axes) if axis.get("type") == "space"]
+    if not {names[n] for n in spatial} <= set("xyz"):
+        for n, role in zip(spatial[::-1], "xyz", strict=False):
+            names[n] = role
+    kinds = {"channel": "c", "time": "time"}
+    return [kinds.get(axis.get("type", ""), name) for axis, name in zip(axes, names, strict=True)]
 
 
 def open_ome_zarr(
@@ -42,13 +83,17 @@ def open_ome_zarr(
 ) -> Image:
     """Read the metadata. A 2D image's first pixel is the origin, wherever the stage stood."""
     with reading(location, "OME-Zarr"):
+        if "axes" not in ome["multiscales"][0]:
+            raise InputError(
+                f"{location}: is OME-Zarr, but not 0.3 to 0.5. Write it as 0.4 or 0.5."
+            )
         multiscale, as_labels = ome["multiscales"][0], as_labels or "image-label" in ome
-        names = [(a if isinstance(a, str) else a["name"]).lower() for a in multiscale["axes"]]
+        names = _roles(multiscale["axes"])
         datasets = multiscale["datasets"][: 1 if as_labels else None]
         arrays = [zarr.open_array(f"{location}/{each['path']}", mode="r") for each in datasets]
         sizes = dict(zip(names, arrays[0].shape, strict=True))
         check_size(location, arrays[0].shape)
-        if extra := [name for name in names if name not in "czyx" and sizes[name] > 1]:
+        if extra := [name for name in names if name not in (*"czyx",) and sizes[name] > 1]:
             raise InputError(
                 f"{location}: has {sizes[extra[0]]} steps along {extra[0]}. Export one."
             )
@@ -76,14 +121,20 @@ def open_ome_zarr(
             for each, array, scale, shift in zip(datasets, arrays, scales, shifts, strict=True)
         ]
         channels = _channel_names(ome, sizes.get("c", 1), arrays[0].dtype)
-    name = location.removesuffix("/0").rpartition("/")[2]
-    return Image(levels, name=name, kind="labels" if as_labels else "scalar", channels=channels)
+    image = slide_of(levels, re.sub(r"/\d+$", "", location).rpartition("/")[2], *channels)
+    if as_labels:
+        return Image(levels, name=image.name, kind="labels", channels=image.channels)
+    return image
 
 
 def _placement(dataset: dict[str, Any], multiscale: dict[str, Any]) -> tuple[Array, Array]:
     scale, shift = np.ones(len(multiscale["axes"])), np.zeros(len(multiscale["axes"]))
     for owner in (dataset, multiscale):
         for step in owner.get("coordinateTransformations") or []:
+            if step["type"] not in {"identity"} | step.keys() & {"scale", "translation"}:
+                raise InputError(
+                    f"An OME-Zarr {step['type']} must be a plain scale or translation."
+                )
             factor = step.get("scale", 1)
             scale, shift = scale * factor, shift * factor + step.get("translation", 0)
     return scale, shift
@@ -107,25 +158,14 @@ def _millimetres(
     return np.array([parse_length(f"1 {unit}") for unit in units])
 
 
-def _channel_names(ome: dict[str, Any], count: int, dtype: Any) -> Any:
+def _channel_names(ome: dict[str, Any], count: int, dtype: Any) -> tuple[Any, Any]:
     listed = (ome.get("omero") or {}).get("channels") or []
     labels = [str(channel.get("label") or "") for channel in listed]
-    colours = [str(channel.get("color", "")).upper() for channel in listed]
+    colours = [str(channel.get("color") or "").upper().lstrip("#") for channel in listed]
     unnamed = all(
         not label or label.lower().startswith("channel") or label.isdigit() for label in labels
     )
-    if count == 3 and (
-        (
-            [label.lower()[:1] for label in labels] == list("rgb")
-            and max(map(len, labels)) <= 5
-            and colours in (_PRIMARIES, [""] * 3)
-        )
-        or (dtype == np.uint8 and unnamed)
-    ):
-        return RGB
-    if len(set(labels) - {""}) == count > 1:
-        return labels
-    return [str(c) for c in range(count)] if count > 1 else None
+    return RGB if (count, dtype, unnamed) == (3, np.uint8, True) else labels, colours
 
 
 def _stamp(location: str) -> str:

@@ -6,15 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from histozarr._errors import InputError
-from histozarr.formats._files import check_size, fingerprint, missing_pixel_size, reading, token_of
+from histozarr.formats._files import (
+    check_size,
+    extra,
+    fingerprint,
+    missing_pixel_size,
+    reading,
+    token_of,
+)
 from histozarr.formats._slides import level_grid
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
 from histozarr.images._image import RGB, Image
 
 # Some are TIFFs, but their tiles overlap, so a plain reader would misplace them.
-OPENSLIDE_SUFFIXES = (".mrxs", ".vms", ".vmu", ".svslide", ".bif", ".czi")
+OPENSLIDE_SUFFIXES = (".mrxs", ".vms", ".vmu", ".svslide", ".bif")
 
 
 def open_with_openslide(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool) -> Image:
@@ -23,24 +29,18 @@ def open_with_openslide(path: Path, pixel_size: tuple[float, ...] | None, as_lab
         slide = _slide_at(path, fingerprint(path))
         shapes = [size[::-1] for size in slide.level_dimensions][: 1 if as_labels else None]
         microns = [float(slide.properties.get(f"openslide.mpp-{axis}", 0)) for axis in "xy"]
+        corner = [int(slide.properties.get(f"openslide.bounds-{axis}", 0)) for axis in "xy"]
     check_size(path, shapes[0])
     if not pixel_size and min(microns) <= 0:
         raise missing_pixel_size(path)
     base = Grid.regular(shapes[0], pixel_size or np.divide(microns, 1000))
     levels = [_OpenSlidePixels(path, n, level_grid(base, shape)) for n, shape in enumerate(shapes)]
-    return Image(levels, name=path.name, channels=RGB)
+    return Image(levels, name=path.name, channels=RGB, facts={"corner": corner})
 
 
 @functools.lru_cache(maxsize=4)
 def _slide_at(path: Path, fingerprint: str) -> Any:
-    try:
-        import openslide
-    except ImportError:
-        raise InputError(
-            f"{path}: this format needs OpenSlide. "
-            "Run `pip install openslide-python openslide-bin`."
-        ) from None
-    return openslide.OpenSlide(path)
+    return extra("openslide", "openslide", path).OpenSlide(path)
 
 
 class _OpenSlidePixels(Pixels):

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +12,16 @@ import numpy as np
 from histozarr._errors import InputError
 from histozarr._text import read_text
 from histozarr.formats._files import check_readable, replacing
+from histozarr.formats._tables import as_text_cell
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import covers
 
 _MAX_BYTES = 2 * 10**8
 _HEADING = re.compile(
     r"(?:centroid[ _])?([xyz])(?:[ _]*[(\[]?(mm|px|pixels?|vox|voxels?|[uμ]m)[)\]]?)?"
+)
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|summe|mean|average|median)( \(?n.*)?:?", re.IGNORECASE
 )
 
 
@@ -28,6 +33,7 @@ class PointTable:
     unit: str | None
     other_names: list[str]
     other_rows: list[list[str]]
+    is_qupaths: bool = False  # QuPath counts from the corner of a slide's scanned region
 
 
 def read_points(path: Path) -> PointTable:
@@ -75,14 +81,21 @@ def read_points(path: Path) -> PointTable:
     )
 
 
-def read_landmarks(path: Path, grid: Grid, units: str | None = None) -> Array:
-    """A table's points in an image, in mm. Where nothing names their unit, their range must."""
+def read_landmarks(
+    path: Path, grid: Grid, units: str | None = None, corner: Sequence[float] | None = None
+) -> Array:
+    """A table's points in an image, in mm. Where nothing names their unit, their range must.
+
+    `corner` is the pixel at which a slide's scanned region starts.
+    """
     table = read_points(path)
     points = table.points
     if points.shape[1] < grid.ndim or points[:, grid.ndim :].any() or not len(points):
         raise InputError(f"{path}: needs {grid.ndim}D points, for a {grid.ndim}D image.")
     points = points[:, : grid.ndim]
     readings = {"mm": points, "pixels": grid.to_world(points)}
+    if table.is_qupaths and corner and grid.ndim == 2:
+        readings = {unit: found + grid.spacing * corner for unit, found in readings.items()}
     possible = {unit: found for unit, found in readings.items() if covers(grid, found).all()}
     unit = table.unit or (units if grid.ndim == 2 else "mm")
     if unit is None and len(possible) == 2 and not np.allclose(points, readings["pixels"]):
@@ -105,17 +118,18 @@ def read_landmarks(path: Path, grid: Grid, units: str | None = None) -> Array:
     return possible[unit]
 
 
-def write_points(path: Path, table: PointTable) -> None:
-    """Write the other columns, then the coordinates."""
-    axes = [
-        f"{axis}_px" if table.unit == "pixels" else axis for axis in "xyz"[: table.points.shape[1]]
-    ]
+def write_points(path: Path, table: PointTable, distances: Array | None = None) -> None:
+    """Write the other columns, then the coordinates, then any `distances` in mm."""
+    suffix, values = "_px" if table.unit == "pixels" else "", table.points
+    names = [axis + suffix for axis in "xyz"[: values.shape[1]]]
+    if distances is not None:
+        names, values = [*names, "distance_mm"], np.column_stack([values, distances])
     with replacing(path) as file, file.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-        writer.writerow([*table.other_names, *axes])
+        writer.writerow([*map(as_text_cell, table.other_names), *names])
         writer.writerows(
-            [*row, *point]
-            for row, point in zip(table.other_rows, table.points.round(9).tolist(), strict=True)
+            [*map(as_text_cell, row), *point]
+            for row, point in zip(table.other_rows, values.round(9).tolist(), strict=True)
         )
 
 
@@ -134,6 +148,8 @@ def _table(
         raise InputError(
             f"{path}: has an axis twice, or axes in different units. Keep one column for each."
         )
+    while rows and any(_SUMMARY.fullmatch(cell.strip()) for cell in rows[-1][1]):
+        rows = rows[:-1]
     for line, row in rows:
         if (
             len(row) <= max(columns)
@@ -157,4 +173,6 @@ def _table(
         unit,
         [names[c] for c in others],
         other_rows,
+        names[columns[0]].lower().startswith("centroid ")
+        or (path.suffix.lower() == ".tsv" and names[:2] == ["x", "y"] and "class" in names),
     )

@@ -1,9 +1,10 @@
-"""Slides and other TIFFs. tiffslide finds the pyramid; tiles are decoded straight from the file."""
+"""The pixels of slides and other TIFFs.
 
-import functools
+Tiles of a layout that is known to be plain are decoded straight from the file. Any other goes
+through tifffile, tiffslide or Pillow.
+"""
+
 import itertools
-import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,46 +12,49 @@ from typing import Any, BinaryIO
 import cv2
 import numpy as np
 import tifffile
-import tiffslide
+import zarr
 
-from histozarr._errors import InputError
-from histozarr._units import parse_length
-from histozarr.formats._files import (
-    check_size,
-    fingerprint,
-    from_scanner,
-    missing_pixel_size,
-    reading,
-    token_of,
-)
+from histozarr.formats._channel_names import slide_of
+from histozarr.formats._files import check_size, fingerprint, reading, token_of
 from histozarr.formats._jpeg_chunks import whole_stream
-from histozarr.formats._picture_files import open_photo
+from histozarr.formats._picture_files import laid_over, open_photo
+from histozarr.formats._scenes import SceneChoice, choose_scene, only_scene
+from histozarr.formats._tiffs import JPEG, PHOTOMETRIC, Tiff, scenes_in
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._lazy import Pixels
-from histozarr.images._image import RGB, Image
-
-_PHOTOMETRIC = tifffile.PHOTOMETRIC
-_JPEG = tifffile.COMPRESSION.JPEG
+from histozarr.images._image import Image
+from histozarr.images._turning import Turn, Turned
 
 
-def open_slide(path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool) -> Image:
+def open_slide(
+    path: Path, pixel_size: tuple[float, ...] | None, as_labels: bool, scene: SceneChoice = None
+) -> Image:
     """Read a slide's header. Its label, its macro image and its free text are left behind."""
     with reading(path, "a slide"):
-        slide = _Slide.at(path, fingerprint(path))
-        turned = slide.needs_viewer and slide.first.tags.valueof("Orientation", 1) > 4
-        pixel_size = pixel_size or slide.pixel_size()[:: -1 if turned else 1]
-        if slide.needs_viewer:
-            return open_photo(path, pixel_size, as_labels)
-        base = Grid.regular(slide.shapes[0], pixel_size)
+        scenes = scenes_in(path)
+        place = choose_scene(path, scenes, scene) if scenes else only_scene(path, scene)  # type: ignore[func-returns-value]
+        tiff = Tiff.at(path, fingerprint(path), place)
+        turn = Turn.of_orientation(tiff.orientation)
+        order = -1 if turn.axes == (1, 0) else 1
+        pixel_size = pixel_size or tiff.pixel_size()[::order]
+        if tiff.needs_viewer:
+            return open_photo(path, pixel_size, as_labels, tiff.first.index)
+        base = Grid.regular(tiff.shapes[0], pixel_size)
         check_size(path, base.shape)
-        slide.check_whole()
-        names = slide.channel_names()
-    shapes = slide.shapes[:1] if as_labels else slide.shapes  # a scanner's levels are averages
-    levels = [
-        SlidePixels(path, level, level_grid(base, shape), len(names or [0]), slide.series.dtype)
+        tiff.check_whole()
+        names, colours = tiff.channel_names()
+    # A scanner's levels are averages; and once turned, their padding would lie at the wrong end.
+    shapes = tiff.shapes[:1] if as_labels or turn.is_needed else tiff.shapes
+    kind = SlidePixels if tiff.is_plain else _LibraryPixels
+    levels: list[Pixels] = [
+        kind(path, place, level, level_grid(base, shape), tiff.channels, tiff.series.dtype)
         for level, shape in enumerate(shapes)
     ]
-    return Image(levels, name=path.name, channels=names)
+    if tiff.alpha or tiff.is_ycbcr:
+        levels = [_Shown(level, tiff.alpha, tiff.is_ycbcr, as_labels) for level in levels]
+    if turn.is_needed:
+        levels = [Turned(levels[0], turn, Grid.regular(base.shape[::order], pixel_size))]
+    return slide_of(levels, path.name, names, colours, tiff.corner and {"corner": tiff.corner})  # type: ignore[arg-type]
 
 
 def level_grid(base: Grid, shape: tuple[int, ...]) -> Grid:
@@ -64,119 +68,6 @@ def level_grid(base: Grid, shape: tuple[int, ...]) -> Grid:
     return Grid(shape, base.rescaled(factors[::-1]).affine)
 
 
-class _Slide:
-    """An open file's structure."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.file = tifffile.TiffFile(path)
-        try:
-            self.reader = tiffslide.TiffSlide(path)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*only partially implemented")
-                self.properties = self.reader.properties
-        except (ValueError, NotImplementedError, RuntimeError):  # it reads only brightfield layouts
-            self.properties = {}
-        self.series = self.file.series[self.properties.get("tiffslide.series-index", 0)]
-        self.is_composed = bool(self.properties.get("tiffslide.series-composition"))
-        self.pages = [list(level.pages) for level in self.series.levels]
-        self.first = self.series.keyframe
-        self.shapes = [(p[0].keyframe.imagelength, p[0].keyframe.imagewidth) for p in self.pages]
-        if self.is_composed:
-            self.shapes = [size[::-1] for size in self.reader.level_dimensions]
-        self.is_rgb = self.first.photometric in (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR)
-        self.decoders = [pages[0].keyframe.decode for pages in self.pages]
-        self.is_jfif = self.first.compression == _JPEG and self.first.is_jfif
-        self.descriptions = (
-            [page.aspage().description for page in self.pages[0]] if self.file.is_qpi else []
-        )
-        self._regions = [[level.shape for level in series.levels] for series in self.file.series]
-        self.file.close()
-
-    @staticmethod
-    @functools.lru_cache(maxsize=8)
-    def at(path: Path, fingerprint: str) -> "_Slide":
-        return _Slide(path)
-
-    @property
-    def needs_viewer(self) -> bool:
-        """Whether the stored values are not the colours: a palette, inks, alpha or a turn."""
-        page = self.first
-        if page.is_tiled or len(self.pages[0]) > 1:
-            indirect = (_PHOTOMETRIC.MINISWHITE, _PHOTOMETRIC.PALETTE, _PHOTOMETRIC.SEPARATED)
-            return len(self.pages[0]) == 1 and page.photometric in indirect
-        plain = page.photometric in (_PHOTOMETRIC.MINISBLACK, _PHOTOMETRIC.RGB)
-        alpha = tifffile.EXTRASAMPLE.UNASSALPHA in page.extrasamples and page.dtype == np.uint8
-        turned = page.tags.valueof("Orientation", 1) != 1
-        return alpha or turned or not (plain or page.compression == _JPEG)
-
-    def pixel_size(self) -> tuple[float, ...]:
-        if self.file.is_ome and (pixels := self._ome_pixels()).get("PhysicalSizeX"):
-            sizes = [
-                f"PhysicalSize{a}" if f"PhysicalSize{a}" in pixels else "PhysicalSizeX"
-                for a in "XY"
-            ]
-            return tuple(parse_length(f"{pixels[s]} {pixels.get(f'{s}Unit', 'um')}") for s in sizes)
-        unit = str((self.file.imagej_metadata or {}).get("unit", "inch")).replace("\\u00B5", "u")
-        if unit not in ("inch", "pixel", "pixels"):
-            return tuple(parse_length(f"{1 / pixels} {unit}") for pixels in self.first.resolution)
-        microns = [self.properties.get(f"tiffslide.mpp-{axis}") for axis in "xy"]
-        if not all(microns):
-            if self.first.resolutionunit == tifffile.RESUNIT.NONE or self.first.resolution == (
-                1,
-                1,
-            ):
-                raise missing_pixel_size(self.path)
-            microns = [1 / r for r in self.first.get_resolution(tifffile.RESUNIT.MICROMETER)]
-        size = tuple(float(f"{float(m) / 1000:.12g}") for m in microns)
-        from_camera = "ExposureTime" in (self.first.tags.valueof("ExifTag") or {})
-        if "aperio.MPP" not in self.properties and (from_camera or not from_scanner(size)):
-            raise missing_pixel_size(self.path, size[0])
-        return size
-
-    def channel_names(self) -> list[str] | tuple[str, ...] | None:
-        if self.is_rgb and len(self.pages[0]) == 1:
-            return RGB
-        if self.is_rgb or set(self.series.axes) & set("ZT"):
-            raise InputError(
-                f"{self.path}: holds {len(self.pages[0])} planes (axes {self.series.axes}), and a "
-                "slide is one. Export the plane you want, or a projection."
-            )
-        count = len(self.pages[0]) * self.first.samplesperpixel
-        named: Any = (self.file.imagej_metadata or {}).get("Labels", [])
-        if self.file.is_ome:
-            named = [channel.get("Name") for channel in _listed(self._ome_pixels().get("Channel"))]
-        elif self.file.is_qpi:
-            found = (re.search("<Name>([^<]*)</Name>", text) for text in self.descriptions)
-            named = [name[1] if name else None for name in found]
-        if len(set(named) - {None}) == count > 1:
-            return [str(name) for name in named]
-        return [str(c) for c in range(count)] if count > 1 else None
-
-    def scanned(self, level: int, window: Window) -> Array:
-        """Which pixels of a composed slide lie in one of its regions. The rest is glass."""
-        inside = np.zeros([part.stop - part.start for part in window], bool)
-        located = self.properties["tiffslide.series-composition"]["located_series"]
-        for number, offsets in located.items():
-            starts = np.subtract(offsets[level][:2], [part.start for part in window])
-            ends = starts + self._regions[number][level][:2]
-            inside[tuple(map(slice, starts.clip(0), ends.clip(0)))] = True
-        return inside
-
-    def check_whole(self) -> None:
-        size = self.path.stat().st_size
-        for page in itertools.chain(*self.pages):
-            if np.add(page.dataoffsets, page.databytecounts).max() > size:
-                raise InputError(f"{self.path}: is truncated. Copy or export it again.")
-
-    def _ome_pixels(self) -> dict[str, Any]:
-        return dict(_listed(tifffile.xml2dict(self.file.ome_metadata)["OME"]["Image"])[0]["Pixels"])
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value] if value else []
-
-
 def _segment(file: BinaryIO, page: Any, index: int) -> bytes | None:
     if not (page.databytecounts[index] and page.dataoffsets[index]):
         return None
@@ -184,20 +75,62 @@ def _segment(file: BinaryIO, page: Any, index: int) -> bytes | None:
     return file.read(page.databytecounts[index])
 
 
-class SlidePixels(Pixels):
+class _TiffPixels(Pixels):
     """One of the scanner's levels. An open slide cannot be pickled, so each process opens it."""
 
-    def __init__(self, path: Path, level: int, grid: Grid, channels: int, dtype: Any) -> None:
-        super().__init__(grid, channels, dtype, token_of(path, level, grid._record()))
-        self._path, self._level, self._fingerprint = path, level, fingerprint(path)
+    def __init__(
+        self, path: Path, place: int | None, level: int, grid: Grid, channels: int, dtype: Any
+    ) -> None:
+        super().__init__(grid, channels, dtype, token_of(path, place, level, grid._record()))
+        self._path, self._place, self._level = path, place, level
+        self._fingerprint = fingerprint(path)
 
     @property
     def chunks(self) -> tuple[int, ...]:
         return (2048, 2048)
 
     @property
-    def _slide(self) -> _Slide:
-        return _Slide.at(self._path, self._fingerprint)
+    def _slide(self) -> Tiff:
+        return Tiff.at(self._path, self._fingerprint, self._place)
+
+
+class _LibraryPixels(_TiffPixels):
+    def read(self, window: Window) -> Array:
+        with reading(self._path, "a slide"), tifffile.TiffFile(self._path) as file:
+            series = file.series[self._slide.place].levels[self._level]
+            wanted = dict(zip("YX", window, strict=True))
+            key = tuple(wanted.get(axis, slice(None)) for axis in series.axes)
+            if series.is_truncated:  # ImageJ: one directory, and then plane after plane
+                order = series.dtype.newbyteorder(file.byteorder)
+                values = np.memmap(self._path, order, "r", series.dataoffset, series.shape)[key]
+            else:
+                with series.aszarr(level=0) as store:
+                    values = zarr.open(store, mode="r")[key]
+            values = np.moveaxis(values, [series.axes.index(axis) for axis in "YX"], [-2, -1])
+            return np.array(values.reshape(-1, *values.shape[-2:])[: self.channels], self.dtype)
+
+
+class _Shown(Pixels):
+    """Stored values as a viewer shows them."""
+
+    def __init__(self, stored: Pixels, alpha: int | None, is_ycbcr: bool, as_labels: bool) -> None:
+        token = f"{stored.token}{as_labels}"
+        super().__init__(stored.grid, stored.channels - bool(alpha), stored.dtype, token)
+        self._stored, self._alpha, self._is_ycbcr = stored, alpha, is_ycbcr
+        self._as_labels = as_labels
+
+    def read(self, window: Window) -> Array:
+        values = np.moveaxis(self._stored.read(window), 0, -1).copy()
+        if self._is_ycbcr:
+            values[..., :3] = cv2.cvtColor(values[..., [0, 2, 1]].copy(), cv2.COLOR_YCrCb2RGB)
+        if self._alpha:
+            multiplied = self._alpha == tifffile.EXTRASAMPLE.ASSOCALPHA
+            values = laid_over(values, self._as_labels, multiplied)
+        return np.ascontiguousarray(np.moveaxis(values, -1, 0))
+
+
+class SlidePixels(_TiffPixels):
+    """A level whose tiles or strips are plain."""
 
     @property
     def tile(self) -> tuple[int, int] | None:
@@ -213,12 +146,13 @@ class SlidePixels(Pixels):
     def has_jpeg_tiles(self) -> bool:
         """Whether each tile is a JPEG stream of all three colours."""
         page = self._slide.pages[self._level][0].keyframe
-        whole = page.compression == _JPEG and page.jpegheader is None and page.shaped[-1] == 3
+        whole = page.compression == JPEG and page.jpegheader is None and page.shaped[-1] == 3
         return bool(
             self.tile
             and max(self.tile) <= 2048
             and whole
             and self._slide.is_rgb
+            and page.planarconfig == 1
             and self.dtype == np.uint8
         )
 
@@ -240,7 +174,7 @@ class SlidePixels(Pixels):
                     else None
                 )
                 # As tifffile does, believe a JFIF header over the TIFF's own tag.
-                is_rgb = key.photometric == _PHOTOMETRIC.RGB and not self._slide.is_jfif
+                is_rgb = key.photometric == PHOTOMETRIC.RGB and not self._slide.is_jfif
                 streams.append(data and whole_stream(data, page.jpegtables, is_rgb))
         return streams
 
@@ -277,7 +211,7 @@ class SlidePixels(Pixels):
                     place[...] = np.moveaxis(tile, -1, 0)[: len(place)]
         return out
 
-    def _tiles(self, slide: _Slide, window: Window) -> Iterator[tuple[int, int, int, Array]]:
+    def _tiles(self, slide: Tiff, window: Window) -> Iterator[tuple[int, int, int, Array]]:
         """First channel, top, left and `(y, x, samples)` values of each tile or strip in reach."""
         pages, decode = slide.pages[self._level], slide.decoders[self._level]
         key = pages[0].keyframe

@@ -1,5 +1,6 @@
 """One way in, and one way out, for transforms in any format."""
 
+import re
 from pathlib import Path
 from typing import Literal, TypeAlias, get_args
 
@@ -7,14 +8,16 @@ import nibabel
 import numpy as np
 
 from histozarr._errors import InputError
+from histozarr._text import read_text
 from histozarr.formats import _fsl, _itk, _lta
 from histozarr.formats._files import MissingPixelSize, check_readable, reading, replacing
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location, absolute, is_store, read_record, why_outdated
 from histozarr.formats._transform_store import decode
 from histozarr.grids._grid import Grid
+from histozarr.images._accepting import as_grid
 from histozarr.images._image import Image
-from histozarr.transforms._base import Chain, Linear, Transform
+from histozarr.transforms._base import Chain, Linear, Transform, as_transform
 
 Space: TypeAlias = Location | Image | Grid
 ForeignFormat: TypeAlias = Literal["flirt", "fnirt", "itk"]
@@ -27,8 +30,9 @@ def open_transform(
 ) -> Transform:
     """Open a transform that maps points of its source to points of its target.
 
-    Reads our own stores; FLIRT matrices, FNIRT warps and coefficients; ITK and ANTs affines,
-    warps and composites; and LTA files. The source is the image that the other tool moved
+    Reads our own stores; FLIRT matrices, FNIRT warps and coefficients; ITK and ANTs transforms of
+    every kind; and FreeSurfer's LTA, XFM and `register.dat` files.
+    The source is the image that the other tool moved
     (`-in`, "moving", `src`), whichever way its file points.
 
     Args:
@@ -45,24 +49,38 @@ def open_transform(
     with reading(path, "a transform"):
         if path.name.lower().endswith(_NIFTI):
             shape = nibabel.load(path).shape
-            if shape[3:] == (1, 3):
+            if shape[3:] in ((1, 3), (1, 2)):
                 return _itk.read_itk_warp(path)
             if shape[3:] != (3,):
                 raise InputError(f"{path}: has shape {shape}, so it is no 3D warp. Check the path.")
             return _fsl.read_fnirt(path, *_volumes(path, source, target))
+        if path.suffix.lower() in (".mha", ".mhd", ".nrrd", ".nhdr"):
+            return _itk.read_itk_warp(path)
         with path.open("rb") as file:
-            start = file.read(4096)
+            start = file.read(64)
         if start.startswith(b"\x89HDF"):
-            return _itk.read_itk_composite(path)
-        if b"#Insight" in start or b"Transform" in start[:64]:
-            return _itk.read_itk_affine(path)
-        if b"nxforms" in start:
-            return _lta.read_lta(path)
-        if len(start.split()) != 16:
-            raise InputError(
-                f"{path}: is not a FLIRT, FNIRT, ITK or LTA transform. Check the path."
-            )
+            return _itk.read_itk_transform(path, ".h5")
+        if re.match(rb"(?s).{20}\w+_(double|float)_\d", start):
+            return _itk.read_itk_transform(path, ".mat")
+        return _read_text_form(path, source, target)
+
+
+def _read_text_form(path: Path, source: Space | None, target: Space | None) -> Transform:
+    text = "" if path.suffix.lower() in (".m3z", ".mgz", ".gz") else read_text(path)
+    if re.search(r"(?m)^\s*nxforms\s*=", text):
+        return _lta.read_lta(path)
+    if re.search(r"(?m)^\s*Transform:\s*\w+_(double|float)_\d", text):
+        return _itk.read_itk_transform(path, ".tfm")
+    if text.startswith("MNI Transform File"):
+        return _lta.read_xfm(path)
+    if len(text.split()) == 16:
         return _fsl.read_flirt(path, *_volumes(path, source, target))
+    if path.suffix.lower() == ".dat" and len(text.split()) in (20, 21):
+        return _lta.read_register_dat(path, *(i.grid for i in _volumes(path, source, target)))
+    raise InputError(
+        f"{path}: is not a FLIRT, FNIRT, ITK or LTA transform. Check the path. FreeSurfer's "
+        "`mri_warp_convert --outitk` converts its own warps."
+    )
 
 
 def export_transform(
@@ -85,6 +103,7 @@ def export_transform(
     path = Path(absolute(destination))
     if format not in get_args(ForeignFormat):
         raise InputError(f"format: {format!r} is not one of {', '.join(get_args(ForeignFormat))}.")
+    transform = as_transform(transform)
     if (transform.source_ndim, transform.target_ndim) != (3, 3):
         raise InputError(
             f"{format} holds maps between volumes, and {transform!r} is not one. "
@@ -116,6 +135,8 @@ def image_of(space: Space) -> Image:
     """The image that stands for a space: itself, its file's, or a blank one on its grid."""
     if isinstance(space, Grid):
         return Image.from_array(np.broadcast_to(np.uint8(0), space.shape), affine=space.affine)
+    if hasattr(space, "data_vars"):
+        return image_of(as_grid(space))
     try:
         return open_image(space)
     except MissingPixelSize:

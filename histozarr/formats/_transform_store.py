@@ -13,8 +13,9 @@ from histozarr.formats._files import reading
 from histozarr.formats._image_store import scale_and_translation, space_axes
 from histozarr.formats._stores import Location, absolute, finish_store, read_record, staged
 from histozarr.grids._grid import Grid
+from histozarr.images._accepting import as_grid
 from histozarr.images._image import Image
-from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._base import Chain, Transform, as_transform
 from histozarr.transforms._coordinates import Coordinates
 from histozarr.transforms._fields import DisplacementField, RadialField
 from histozarr.transforms._inverse import Inverse
@@ -49,7 +50,7 @@ def save_transform(
     `like`, an image or grid in the source space, sets where the store's coordinate array lies.
     Without it, the array spans the transform's own field, or else the unit square or cube.
     """
-    grid = like.grid if isinstance(like, Image) else like
+    transform, grid = as_transform(transform), None if like is None else as_grid(like)
     record = {"source_grid": grid} if grid else {}
     write_transform_store(absolute(destination), transform, grid or _own_extent(transform), record)
 

@@ -20,6 +20,7 @@ from histozarr.formats._files import replacing
 from histozarr.formats._stores import Location, absolute, is_store
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import Pixels, tiles
+from histozarr.images._accepting import as_image
 from histozarr.images._directions import COMPONENTS, mixing_to_space
 from histozarr.images._image import RGB, Image, pixels_of, pyramid_of
 
@@ -44,6 +45,7 @@ def save_image(
     convention; `.tif` (pyramidal OME-TIFF), `.png` or `.jpg` for a 2D image. `client` and `workers`
     are as for `convert`.
     """
+    image = as_image(image)
     with scheduler_for(client, workers, size_of(image)) as scheduler:
         write_any(image, absolute(destination), scheduler)
 
@@ -122,7 +124,7 @@ def write_ome_tiff(images: Mapping[str, Image], path: Path, scheduler: Scheduler
                 tiff.write(
                     _tiles(level, rgb, scheduler),
                     shape=(*level.grid.shape, 3) if rgb else (count, *level.grid.shape),
-                    dtype=level.dtype,
+                    dtype=_ome_type(level.dtype),
                     tile=(_TILE, _TILE),
                     photometric="rgb" if rgb else "minisblack",
                     compression="zlib",
@@ -149,8 +151,15 @@ def _tiles(level: Pixels, rgb: bool, scheduler: Scheduler) -> Iterator[bytes]:
             yield from row
 
 
+def _ome_type(dtype: np.dtype) -> np.dtype:
+    return np.dtype({"b1": "u1", "i8": "i4", "u8": "u4", "f2": "f4"}.get(dtype.str[1:], dtype))
+
+
 def _compressed_row(level: Pixels, channels: slice, window: Window) -> list[bytes]:
-    values = np.moveaxis(level.read_in_chunks(window)[channels], 0, -1)
+    stored = np.moveaxis(level.read_in_chunks(window)[channels], 0, -1)
+    values = stored.astype(_ome_type(level.dtype), copy=False)
+    if values.dtype != stored.dtype and not np.array_equal(values, stored, equal_nan=True):
+        raise InputError("OME-TIFF holds whole numbers of up to 32 bits. Write .zarr instead.")
     values = np.pad(values, [(0, -values.shape[0] % _TILE), (0, -values.shape[1] % _TILE), (0, 0)])
     return [
         zlib.compress(tile.tobytes(), 1) for tile in np.hsplit(values, values.shape[1] // _TILE)

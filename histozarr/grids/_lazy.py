@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -127,3 +128,24 @@ class _Indexable:
                 picks.append(slice(None, None, picked.step))
         values = self.pixels.read(tuple(window))
         return values.reshape(*self.leading, *values.shape[1:])[tuple(picks)]
+
+
+class Evaluated(Pixels):
+    """A function of each pixel's position. `prepare` makes it, when the first window is read."""
+
+    def __init__(
+        self, grid: Grid, prepare: Callable[[], Callable[[Array], Array]], dtype: DTypeLike
+    ) -> None:
+        super().__init__(grid, 1, dtype)
+        self._prepare = prepare
+
+    @functools.cached_property
+    def _function(self) -> Callable[[Array], Array]:
+        return self._prepare()
+
+    def read(self, window: Window) -> Array:
+        part = self.grid.window(window)
+        return self._function(part.points()).astype(self.dtype).reshape(1, *part.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_function"}

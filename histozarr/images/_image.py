@@ -16,6 +16,7 @@ from histozarr._units import PixelSize, parse_pixel_size
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import Interpolation
 from histozarr.grids._lazy import Pixels, Windowed
+from histozarr.images._channels import Mixed
 from histozarr.images._directions import check_channels
 from histozarr.images._pyramid import Halved, extend_pyramid
 from histozarr.images._sampling import sample
@@ -69,8 +70,20 @@ class Image:
         """Wrap a NumPy, dask or Zarr array laid out as `([c,] [z,] y, x)`.
 
         Give `pixel_size`, or an `affine` from `x, y[, z]` indices to mm. With `pixel_size`,
-        three axes are a volume unless `channels` names the first.
+        three axes are a volume unless `channels` names the first. A DataArray needs neither, since
+        its `x` and `y` coordinates place it.
         """
+        if hasattr(array, "coords") and {"x", "y"} <= set(array.dims):
+            from histozarr.images._accepting import as_image
+
+            if pixel_size is None and affine is None:
+                own = as_image(array.assign_attrs({} if kind == "scalar" else {"kind": kind}))
+                return own if name == "image" else own._named(name)
+            space = [dim for dim in "zyx" if dim in array.dims]
+            array = array.transpose(..., *space)
+            if channels is None and array.ndim == len(space) + 1:
+                channels = [str(each) for each in array[array.dims[0]].values]
+            array = array.data
         if (pixel_size is None) == (affine is None):
             raise InputError(f"{name}: give either pixel_size or affine.")
         array = array if hasattr(array, "dtype") else np.asarray(array)
@@ -138,6 +151,30 @@ class Image:
         if len(points):
             sample(self._pyramid[0], points, self._interpolation(interpolation), fill, values)
         return values[0] if self.channels is None else values.T
+
+    def channel(self, name: str | int) -> Image:
+        """One channel, lazily, as an image of its own.
+
+        Args:
+            name: its name in any letter case, or its number, counting from 0.
+
+        Raises:
+            InputError: if there is no such channel.
+        """
+        names = list(self.channels or ())
+        found = [n for n, own in enumerate(names) if own == str(name)]
+        found = found or [
+            n for n, own in enumerate(names) if own.casefold() == str(name).casefold()
+        ]
+        found = found or [n for n in range(max(len(names), 1)) if str(n) == str(name)]
+        if not found:
+            has = f"It has {', '.join(names)}." if names else "It has only one."
+            raise InputError(f"channel: {self.name} has no channel {name!r}. {has}")
+        weights = np.eye(max(len(names), 1))[found[0]]
+        kind: Kind = "labels" if self.kind == "labels" else "scalar"
+        chosen = Image([Mixed(p, weights) for p in self._pyramid], name=self.name, kind=kind)
+        chosen._frame = self._frame
+        return chosen
 
     @property
     def _blank(self) -> int:

@@ -6,12 +6,13 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import Interpolation
 from histozarr.grids._lazy import Pixels
+from histozarr.images._accepting import as_grid, as_image
 from histozarr.images._directions import COMPONENTS, Reoriented, mixing_to_space
 from histozarr.images._image import Image
 from histozarr.images._pyramid import pyramid_grids
 from histozarr.images._remapping import remap
 from histozarr.images._sampling import sample
-from histozarr.transforms._base import Chain, Transform
+from histozarr.transforms._base import Chain, Transform, as_transform
 from histozarr.transforms._coordinates import Coordinates
 from histozarr.transforms._linear import Affine
 
@@ -37,8 +38,9 @@ def resample(
     Vectors and tensors are turned by the local Jacobian into the frame of `like`: for a section,
     its x, its y and their cross product.
     """
-    grid = like.grid if isinstance(like, Image) else like
-    transform = Chain([Affine.identity(grid.ndim) if transform is None else transform]).merged()
+    image, grid = as_image(image), as_grid(like)
+    transform = Affine.identity(grid.ndim) if transform is None else as_transform(transform)
+    transform = Chain([transform]).merged()
     if (transform.source_ndim, transform.target_ndim) != (grid.ndim, image.ndim):
         raise InputError(
             f"{transform!r} cannot bring the {image.ndim}D {image.name} onto a {grid.ndim}D grid. "

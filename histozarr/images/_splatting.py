@@ -11,9 +11,10 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import covers
 from histozarr.grids._lazy import Pixels, tiles
+from histozarr.images._accepting import as_grid, as_image
 from histozarr.images._image import Image
 from histozarr.images._resampling import magnification, resample
-from histozarr.transforms._base import Transform
+from histozarr.transforms._base import Transform, as_transform
 
 _SAMPLES_PER_VOXEL = 5  # along each side
 
@@ -33,7 +34,8 @@ def splat(
         like: the volume, or its grid.
         mask: non-zero on the part of `image` to use, such as its `tissue_mask`.
     """
-    return splat_on(None, image, transform, like.grid if isinstance(like, Image) else like, mask)
+    mask = None if mask is None else as_image(mask, "mask")
+    return splat_on(None, as_image(image), as_transform(transform), as_grid(like), mask)
 
 
 def splat_on(

@@ -9,8 +9,9 @@ from scipy.spatial import KDTree
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
+from histozarr.images._accepting import as_grid
 from histozarr.images._image import Image
-from histozarr.transforms._base import Transform
+from histozarr.transforms._base import Transform, as_transform
 from histozarr.transforms._distortion import size_change
 
 Contours: TypeAlias = ArrayLike | Sequence[ArrayLike]
@@ -31,7 +32,7 @@ def median_contour_distance(
     2.0
     """
     points, lines = np.concatenate(_lines(first)), _lines(second)
-    points = points if transform is None else transform(points)
+    points = points if transform is None else as_transform(transform)(points)
     # Cut into short even pieces, the nearest piece is among those with the nearest middles.
     lengths = [np.linalg.norm(np.diff(line, axis=0), axis=1) for line in lines]
     step = max(float(np.concatenate(lengths).sum()) / (2 * sum(map(len, lines))), 1e-9)
@@ -52,7 +53,7 @@ def median_contour_distance(
 
 def landmark_error(transform: Transform, source: ArrayLike, target: ArrayLike) -> Array:
     """The distance from each mapped source point to its target point."""
-    mapped, target = transform(source), np.asarray(target, dtype=float)
+    mapped, target = as_transform(transform)(source), np.asarray(target, dtype=float)
     _check_alike(mapped, target)
     return np.linalg.norm(mapped - target, axis=-1)
 
@@ -62,7 +63,7 @@ def surface_error(transform: Transform, points: Where, surface: Transform) -> Ar
 
     Both are 2D → 3D maps. Unlike `landmark_error`, this ignores sliding within the surface.
     """
-    mapped = transform(_points(points))
+    mapped, surface = as_transform(transform)(_points(points)), as_transform(surface)
     return np.linalg.norm(surface(surface.inverse()(mapped)) - mapped, axis=-1)
 
 
@@ -97,23 +98,22 @@ def jacobian_range(transform: Transform, points: Where) -> tuple[float, float]:
 
     A map that is mirrored as a whole does not count as folded.
     """
-    change = size_change(transform.jacobian(_points(points)))
+    change = size_change(as_transform(transform).jacobian(_points(points)))
     return float(change.min()), float(change.max())
 
 
 def inverse_error(transform: Transform, points: Where, inverse: Transform | None = None) -> Array:
     """How far each point ends from where it began, there and back by `inverse` or by its own."""
-    points = _points(points)
-    return np.linalg.norm(
-        (transform.inverse() if inverse is None else inverse)(transform(points)) - points, axis=-1
-    )
+    points, transform = _points(points), as_transform(transform)
+    back = transform.inverse() if inverse is None else as_transform(inverse)
+    return np.linalg.norm(back(transform(points)) - points, axis=-1)
 
 
 def _points(where: Where) -> Array:
     """Given points, or an image's or grid's pixel centres, thinned to a million."""
-    if not isinstance(where, Image | Grid):
+    if not (isinstance(where, Image | Grid) or {"x", "y"} <= set(getattr(where, "dims", ()))):
         return np.asarray(where, dtype=float)
-    grid = where.grid if isinstance(where, Image) else where
+    grid = as_grid(where)
     stride = int(np.ceil((grid.size / _MAX_POINTS) ** (1 / grid.ndim)))
     return grid.window((slice(None, None, stride),) * grid.ndim).points()
 

@@ -4,20 +4,26 @@ import base64
 import functools
 import html
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
 from histozarr.formats._arrays import read_pictures
 from histozarr.formats._stores import Location, absolute, read_record, why_outdated
 from histozarr.formats._transform_store import decode, write_transform_store
-from histozarr.grids._grid import Grid
+from histozarr.grids._grid import Array, Grid
 from histozarr.methods._synthesis.synthetic import Synthesis, Synthetic, as_images
+from histozarr.registration._error_maps import ErrorMap
 from histozarr.registration._schedule import Step
 from histozarr.registration._verdicts import Judgement, Verdict, failing
 from histozarr.transforms._base import Transform
+
+NO_ERROR_MAP = "This was made by histozarr 0.2, which kept no error maps. Fit or run it again."
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
@@ -29,7 +35,9 @@ class Fit:
         verdict: `good`, `check` or `failed`.
         reasons: why it is not good, each with a mend.
         notes: what was assumed or found that does not speak against it.
-        evidence: the measurements behind the verdict.
+        evidence: the measurements behind the verdict. Nine tenths of the tissue is expected to lie
+            within `error` mm of its true place, which a good fit keeps under `tolerance`.
+        rivals: the best placement elsewhere, roughly fitted, if the search found one.
         steps: the `name`, `transform` and `cost` after each step, from the start to the last.
         mirrored: whether the source shows the other face than the usual one, or than the target.
         plane: for a slice in a volume, the plane that it lies nearest to.
@@ -47,10 +55,32 @@ class Fit:
     preset: str
     settings: dict[str, Any]
     notes: list[str] = field(default_factory=list)
+    rivals: list[Transform] = field(default_factory=list)
     _source_grid: Grid
     _target_grid: Grid
     _draw: Callable[[], dict[str, bytes]]
     _synthetic: Synthetic | None = None
+    _errors: ErrorMap | None = None
+    _corners: Sequence[Any] = (None, None)  # of the two slides' scanned regions, in pixels
+    _judged: Sequence[str] = ()  # the reasons that follow from the evidence
+
+    def error(self, points: ArrayLike) -> Array:
+        """How far off points may land: the true position lies within this distance 9 times in 10.
+
+        Args:
+            points: `(N, d)`, in the source's mm.
+
+        Returns:
+            `(N,)` distances, in the target's mm.
+
+        Raises:
+            InputError: if the fit was stored by a release that made no error maps.
+        """
+        if self._errors is None:
+            raise InputError(NO_ERROR_MAP)
+        points = np.asarray(points, dtype=float)
+        flat = self.transform._checked(points.reshape(-1, points.shape[-1] if points.ndim else 1))
+        return self._errors.at(flat).reshape(points.shape[:-1])
 
     @property
     def synthesis(self) -> Synthesis | None:
@@ -86,6 +116,10 @@ class Fit:
             "source_grid": self._source_grid,
             "target_grid": self._target_grid,
             "synthetic": self._synthetic and vars(self._synthetic),
+            "rivals": self.rivals,
+            "corners": self._corners,
+            "judged": self._judged,
+            "errors": self._errors and {**vars(self._errors), "signs": None},
             **extra,
         }
         write_transform_store(
@@ -128,6 +162,14 @@ def no_better_than(fit: Fit, judgement: Judgement) -> Fit:
     return judged_as(fit, judgement + fit._judgement)
 
 
+def errors_in(record: Mapping[str, Any], location: str) -> ErrorMap | None:
+    """The error map of a stored fit, if it has one."""
+    stored = decode(record.get("errors"), location)
+    if not stored:
+        return None
+    return ErrorMap(stored["grid"], np.asarray(stored["bounds"]), np.asarray(stored["tissue"]))
+
+
 def open_fit(location: Location) -> Fit:
     """Open a saved fit, with its verdict, steps and overlay."""
     location = absolute(location)
@@ -139,6 +181,10 @@ def open_fit(location: Location) -> Fit:
     )
     synthetic = decode(record.get("synthetic"), location)
     fit = Fit(
+        _errors=errors_in(record, location),
+        _corners=record.get("corners", (None, None)),
+        _judged=record.get("judged", ()),
+        rivals=decode(record.get("rivals", []), location),
         _synthetic=synthetic and Synthetic(**synthetic),
         notes=record.get("notes", []),
         transform=parts["transform"],

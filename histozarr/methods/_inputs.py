@@ -10,6 +10,7 @@ from histozarr.formats._nifti import VOLUME_SUFFIXES
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.grids._grid import Array
+from histozarr.images._accepting import as_image, is_xarray
 from histozarr.images._image import Image, pixels_of
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 
@@ -32,6 +33,8 @@ def prepared(
 
 def open_mask(mask: Mask | None) -> Image | Array | None:
     """A picture has no pixel size of its own: as a mask, it spans its image."""
+    if is_xarray(mask):
+        return as_image(mask, "mask")
     if not isinstance(mask, str | os.PathLike):
         return mask
     if _has_own_space(mask):

@@ -11,13 +11,14 @@ from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.methods._inputs import Mask, prepared
 from histozarr.methods._pairwise.pairs import fit_pair
+from histozarr.methods._pairwise.regions import points_of_region
 from histozarr.methods._pairwise.starts import Hints
 from histozarr.methods._presets import Config, load_settings
 from histozarr.methods._synthesis.learning import synthesise_pairs
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._settings import Settings
-from histozarr.transforms._base import Transform
+from histozarr.transforms._base import Transform, as_transform
 
 
 def register(
@@ -28,6 +29,7 @@ def register(
     plane: str | None = None,
     face: str | None = None,
     centre: ArrayLike | None = None,
+    region: Image | Location | None = None,
     hemisphere: str | None = None,
     rotation: float | None = None,
     source_mask: Mask | None = None,
@@ -50,6 +52,7 @@ def register(
         plane: `coronal`, `sagittal` or `axial`; without it, all three are searched.
         face: the side that a slice is seen from, such as `anterior`; without it, both are.
         centre: roughly where the middle of the source's tissue lies, in the target's mm.
+        region: a volume that is non-zero on a part of the target that the source overlaps.
         hemisphere: `left` or `right`, for a source that shows one side of a whole brain.
         rotation: roughly how many degrees clockwise turn the source upright, after any mirroring;
             without it, every turn is searched.
@@ -70,8 +73,9 @@ def register(
         plane=plane,
         face=face,
         centre=centre,
+        region=None if region is None else points_of_region(open_image(region)),
         landmarks=_landmarks(landmarks),
-        initial=initial,
+        initial=None if initial is None else as_transform(initial, "initial"),
         hemispheres=sides,
         hemisphere=hemisphere,
         rotation=rotation,

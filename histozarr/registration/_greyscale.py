@@ -14,9 +14,10 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import covers, interpolate
 from histozarr.grids._lazy import Pixels, tiles, within
+from histozarr.grids._smoothing import smoothed
 from histozarr.images._image import RGB, ArrayPixels, Image, pixels_of, pyramid_of
 from histozarr.images._pyramid import extend_pyramid
-from histozarr.tissue._masks import Tissue, find_tissue
+from histozarr.tissue._masks import Tissue, anatomy_in, find_tissue
 from histozarr.tissue._photos import find_photo_tissue
 
 # Levels up to this size are held whole; of larger ones, only the box that a fit needs is read.
@@ -59,7 +60,8 @@ class Greyscale:
         self, image: Image, mask: Image | Array | None = None, photo: bool = False
     ) -> None:
         self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
-        self.frame = image._frame
+        self.frame, self.corner = image._frame, image._facts.get("corner")
+        whole, image = image, anatomy_in(image)
         levels = list(pyramid_of(image))
         first = next(
             (i for i, p in enumerate(levels) if p.grid.size <= _HELD_PIXELS[self.ndim]),
@@ -80,7 +82,7 @@ class Greyscale:
             near = ndimage.binary_dilation(ndimage.binary_fill_holes(self.found.mask), iterations=3)
             self._foreground = Tissue(near, self.found.grid, self.found.background).as_image("")
         self.background = float(self.found.background.mean())
-        self.given_mask = None if mask is None else _checked_mask(mask, image)
+        self.given_mask = None if mask is None else _checked_mask(mask, whole)
         self.tissue = self.found
         if self.given_mask is not None:
             on_grid = _mask_on(self.given_mask, self.found.grid)
@@ -165,7 +167,7 @@ class Greyscale:
         # Each level's pixels are averages already; add only the blur that is missing.
         sigmas = 0.45 * np.sqrt(np.maximum((pixel / grid.spacing[::-1]) ** 2 - 1, 0))
         if sigmas.max() > 0.3:
-            values = ndimage.gaussian_filter(values, sigmas, mode="nearest", truncate=2.5)
+            values = smoothed(values, sigmas)
         sampler = Sampler(values, grid)
         if window == whole and values.size <= _SMOOTHED_PIXELS:
             if len(self._samplers) > 8:

@@ -178,7 +178,7 @@ def _tilts(largest: float) -> list[Array]:
 def _templates(
     source: Greyscale, poses: list[Array], pixel: float, region: Region, is_cut: bool
 ) -> Array:
-    """The source in each pose, `(poses, 3, side, side)`, with its centroid in the middle."""
+    """The source in each pose, `(poses, c, side, side)`, with its centroid in the middle."""
     grid, _, weights = sample_source(source, pixel, region)
     largest = max(np.linalg.norm(pose, 2) for pose in poses)
     reach = int(np.linalg.norm(source.points - source.centre, axis=1).max() * largest / pixel) + 4
@@ -188,11 +188,9 @@ def _templates(
     values = source.sampler(pixel, masked=False)(points).reshape(shape)
     weights = interpolate(weights.reshape(1, *grid.shape), grid, points).reshape(shape)
     tissue = source.on_tissue(points).reshape(shape)
-    known = None
     if is_cut:
-        known = ~source.is_ignored(points).reshape(shape) & covers(grid, points).reshape(shape)
-        weights = known * 1.0
-    channels = channels_of(values, tissue, weights, known).swapaxes(0, 1)
+        weights = (~source.is_ignored(points) & covers(grid, points)).reshape(shape) * 1.0
+    channels = channels_of(values, tissue, weights, is_cut).swapaxes(0, 1)
     weights /= weights.sum(axis=(1, 2), keepdims=True) + 1e-30
     return np.asarray(channels * weights[:, None], np.float32)
 

@@ -160,7 +160,7 @@ class RefinementSettings(Strict):
 
     control_points: Annotated[int, Field(ge=4, le=1000)] = 16
     depth: SizeSetting = Size(2, relative=False)
-    min_gain: float = 0.025
+    min_gain: float = 0.11
     starts: Annotated[int, Field(ge=1, le=99)] = 7
 
 
@@ -207,8 +207,12 @@ class SiteSettings(Strict):
 
 
 class VerdictSettings(Strict):
-    """What a fit must show to be called good. Falling far short fails it."""
+    """What a fit must show to be called good. Falling far short fails it.
 
+    `tolerance` is the distance within which nine tenths of the tissue must be expected to lie.
+    """
+
+    tolerance: SizeSetting | None = None
     min_overlap: float = 0.85
     min_similarity: float = 0.35
     min_lead: float = 0.15

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import cachetools
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.registration._greyscale import Greyscale
@@ -16,35 +16,19 @@ from histozarr.registration._mind import describe, squared_gradient
 from histozarr.transforms._base import homogeneous
 
 _SILHOUETTE_WEIGHT = 0.35
-_SHADING_WEIGHT = 0.3
-_SHADING_SCALE = 4  # pixels: broader changes of brightness are the coil's or the stain's
 _SHARED_BYTES = 300e6
 
 
-def channels_of(images: Array, tissue: Array, counted: Array, known: Array | None) -> Array:
-    """What is compared, `(3, n, y, x)`: the direction of edges, as two channels, and a third.
+def channels_of(images: Array, tissue: Array, counted: Array, is_cut: bool) -> Array:
+    """What is compared, `(c, n, y, x)`: edges' directions, as two channels, and the silhouette.
 
-    That is the silhouette or, for tissue with a cut outline, its shading wherever it is `known`.
+    A block that `is_cut` has no true silhouette, and so its faint edges must count.
     """
-    # A cut piece has no strong outline, so its faint edges must count.
-    floor = (0.05 if known is None else 0.005) * squared_gradient(images, np.flatnonzero(counted))
+    floor = (0.005 if is_cut else 0.05) * squared_gradient(images, np.flatnonzero(counted))
     m = describe(images, floor, ndim=2)
-    third = _SILHOUETTE_WEIGHT * (2 * tissue - 1) if known is None else _shading(images, known)
     edges = [(m[0] + m[1] - m[2] - m[3]) / 2, (m[4] + m[5] - m[6] - m[7]) / 2]
-    return np.stack([*edges, third], dtype=np.float32)
-
-
-def _shading(images: Array, known: Array) -> Array:
-    def local_mean(values: Array, scale: float) -> Array:
-        sums, shares = (
-            ndimage.gaussian_filter(each, (0, scale, scale), output=np.float32, truncate=2.5)
-            for each in (values * known, known.astype(np.float32))
-        )
-        return sums / (shares + 1e-6)
-
-    detail = (images - local_mean(images, _SHADING_SCALE)) * known
-    power = local_mean(detail**2, 1.6 * _SHADING_SCALE) + 0.1 * np.mean(detail[known] ** 2)
-    return _SHADING_WEIGHT * detail / np.sqrt(power + 1e-30)
+    silhouette = [] if is_cut else [_SILHOUETTE_WEIGHT * (2 * tissue - 1)]
+    return np.stack([*edges, *silhouette], dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +38,6 @@ class Slices:
     grid: Grid
     spectra: Array
     areas: Array
-    is_cut: bool
 
     @classmethod
     def through(
@@ -73,8 +56,8 @@ class Slices:
             gone = taken(points)
             tissue, values = tissue & ~gone, np.where(gone, target.background, values)
         tissue, values = tissue.reshape(shape), values.reshape(shape)
-        channels = channels_of(values, tissue, tissue, np.ones_like(tissue) if is_cut else None)
-        return cls(grid, fft.rfft2(channels), tissue.sum(axis=(1, 2)) * pixel**2, is_cut)
+        channels = channels_of(values, tissue, tissue, is_cut)
+        return cls(grid, fft.rfft2(channels), tissue.sum(axis=(1, 2)) * pixel**2)
 
     def roomy(self, width: float) -> Array:
         """The numbers of the slices with enough tissue for a source of this width."""
@@ -87,17 +70,13 @@ class Slices:
     def scores(self, spectra: Array, template: Array) -> Array:
         """The correlation with a template's middle at each pixel of some of the `spectra`."""
         shape, reach = self.grid.shape[-2:], template.shape[-1] // 2
-        padded = np.zeros((3, *shape), np.float32)
+        padded = np.zeros((len(template), *shape), np.float32)
         padded[:, : template.shape[1], : template.shape[2]] = template
         own = fft.rfft2(np.roll(padded, (-reach, -reach), axis=(1, 2))).conj()
-        edges, third = spectra[0] * own[0], spectra[2] * own[2]
-        edges += spectra[1] * own[1]
-        if not self.is_cut:
-            edges += third
-            return fft.irfft2(edges, shape, overwrite_x=True)
-        scores = fft.irfft2(edges, shape, overwrite_x=True)
-        scores += np.abs(fft.irfft2(third, shape, overwrite_x=True))  # either contrast
-        return scores
+        product = spectra[0] * own[0]
+        for channel in range(1, len(own)):
+            product += spectra[channel] * own[channel]
+        return fft.irfft2(product, shape, overwrite_x=True)
 
 
 def slicing(frame: Array, low: Array, high: Array, pixel: float, side: int) -> Grid:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from histozarr.registration._settings import VerdictSettings
+from histozarr.registration._settings import Settings, VerdictSettings
 
 Verdict: TypeAlias = Literal["good", "check", "failed"]
 VERDICTS: tuple[Verdict, ...] = ("good", "check", "failed")
@@ -14,6 +14,10 @@ _OTHER_FACE_LEAD = 0.05  # in similarity; less is what two searches differ by
 _FAR_SHORT = 0.6  # of the least overlap or similarity: such a fit has failed
 _FAR_SHORT_AGREEMENT = 0.4  # likewise; a faint stain reaches little more when it is right
 _MOST_FOLDING = 0.02  # of the tissue
+_TOLERANCE = 2.0  # mm: most of the cortex's thickness
+_TOLERANCE_SHARE = 0.05  # of the tissue's width, for a small block or a small brain
+_TOLERANCE_VOXELS = 2  # no finer match can be told in the target
+_TEMPLATE_SLACK = 2.5  # another brain has no exact counterpart of a point
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
@@ -53,7 +57,23 @@ def no_tissue(name: str) -> Judgement:
     return failing([f"{_NO_TISSUE} {name}. If it has some, give a `mask`."])
 
 
-def judge(evidence: Mapping[str, float], limits: VerdictSettings) -> Judgement:
+def tolerance_for(settings: Settings, width: float, voxel: float) -> float:
+    """The user's, or else one that suits tissue of this width and a target of this voxel size."""
+    if settings.verdict.tolerance:
+        return settings.verdict.tolerance.millimetres(width)
+    own = max(min(_TOLERANCE_SHARE * width, _TOLERANCE), _TOLERANCE_VOXELS * voxel)
+    return _TEMPLATE_SLACK * own if settings.template else own
+
+
+class Findings(NamedTuple):
+    """For reasons: the `keys` that the step accepts, where its `trouble` is, and its `rival`."""
+
+    keys: Sequence[str] = ()
+    trouble: str = ""
+    rival: str = "Another placement"
+
+
+def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Findings) -> Judgement:
     """The verdict, and a reason with a mend for each piece of evidence against the fit."""
     findings: list[Judgement] = []
 
@@ -61,8 +81,17 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings) -> Judgement:
         if flagged:
             findings.append((failing if fatal else doubting)([reason]))
 
+    def any_of(*keys: str) -> str:
+        *others, last = [f"`{key}`" for key in keys if key in found.keys] or ["`mask`"]
+        return f"{', '.join(others)} or {last}" if others else last
+
     overlap, similarity, agreement = (
         evidence[key] for key in ("overlap", "similarity", "agreement")
+    )
+    is_sure = evidence["error"] < evidence["tolerance"] / 2  # then it is the tissue that stretched
+    unlike = (
+        similarity < _FAR_SHORT * limits.min_similarity
+        or agreement < _FAR_SHORT_AGREEMENT * limits.min_agreement
     )
     against(
         evidence.get("other_face", -1) > similarity + _OTHER_FACE_LEAD,
@@ -72,27 +101,26 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings) -> Judgement:
     against(
         overlap < limits.min_overlap,
         overlap < _FAR_SHORT * limits.min_overlap,
-        f"Only {overlap:.0%} of the tissue lands on the target's tissue. "
-        "Check the `pixel_size`, or leave out what is not the sample with a `crop` or a `mask`.",
+        f"Only {overlap:.0%} of the tissue lands on the target's tissue. Check the "
+        f"`pixel_size`, or leave out what is not the sample with {any_of('crop', 'mask')}.",
     )
     against(
-        similarity < limits.min_similarity,
-        similarity < _FAR_SHORT * limits.min_similarity,
-        f"The images are little alike where they were placed (similarity {similarity:.2f}, "
-        f"under {limits.min_similarity:.2f}). Check that they show the same tissue; "
-        "if so, give a `rotation` or a few `landmarks`.",
+        unlike,
+        True,
+        f"The images are little alike where they were placed (similarity {similarity:.2f}). "
+        f"Check that they show the same tissue; if so, give {any_of('rotation', 'landmarks')}.",
     )
     against(
-        agreement < limits.min_agreement,
-        agreement < _FAR_SHORT_AGREEMENT * limits.min_agreement,
-        f"Local detail lines up in only {agreement:.0%} of the tissue. "
-        "Look at the overlay: `ignore` what is torn or displaced, or `accept` it as it is.",
+        not unlike and evidence["error"] > evidence["tolerance"],
+        False,
+        f"{found.trouble}; the tolerance is {evidence['tolerance']:.2g} mm. Look at the overlay, "
+        f"and `accept` it or mend it with {any_of('landmarks', 'ignore', 'mask')}.",
     )
     against(
         evidence.get("lead", limits.min_lead) < limits.min_lead,
         False,
-        "Another placement fits almost as well. Look at the overlay, and `accept` it or settle it "
-        "with `centre`, `face`, `hemisphere`, a `rotation` or a few `landmarks`.",
+        f"{found.rival} fits almost as well. Look at the overlay, and `accept` it or settle it "
+        f"with {any_of('centre', 'region', 'face', 'hemisphere', 'rotation', 'landmarks')}.",
     )
     against(
         evidence["folding"] > 0,
@@ -101,7 +129,7 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings) -> Judgement:
         "Give a `mask` that leaves out torn or folded parts.",
     )
     against(
-        evidence["stretch"] > limits.max_stretch,
+        evidence["stretch"] > limits.max_stretch ** (1.5 if is_sure else 1),
         evidence["stretch"] > limits.max_stretch**2,
         f"Parts of the tissue are stretched or squeezed {evidence['stretch']:.1f} times. "
         "Give a `mask` that leaves out torn or displaced parts.",

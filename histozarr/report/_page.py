@@ -23,6 +23,11 @@ class Panel:
     steps: list[str]
     pictures: dict[str, str]
 
+    @property
+    def error_share(self) -> float:
+        """The error, as a share of the tolerance."""
+        return self.evidence.get("error", 0) / self.evidence.get("tolerance", 1)
+
 
 @dataclass(frozen=True)
 class Item:
@@ -41,10 +46,7 @@ class Item:
         fits = [panel for panel in self.panels if panel.steps]
         return min(
             fits,
-            key=lambda p: (
-                _ORDER.index(p.verdict),
-                p.evidence.get("agreement", 0) * (p.verdict == "good"),
-            ),
+            key=lambda p: (_ORDER.index(p.verdict), -p.error_share * (p.verdict == "good")),
             default=None,
         )
 
@@ -53,9 +55,7 @@ def render_page(entries: Sequence[Item]) -> str:
     """The page's HTML."""
 
     def rank(entry: Item) -> tuple[int, float]:
-        return _ORDER.index(entry.verdict), entry.weakest.evidence.get(
-            "agreement", 0
-        ) if entry.weakest else 0
+        return _ORDER.index(entry.verdict), -entry.weakest.error_share if entry.weakest else 0
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("histozarr.report", "."),

@@ -16,12 +16,21 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
 from histozarr.images._image import Image, pyramid_of
 from histozarr.images._thumbnails import eight_bit_colours, thumbnail
+from histozarr.registration._error_maps import ErrorMap
 from histozarr.registration._greyscale import Greyscale
 from histozarr.report._views import EDGE_COLOUR, edges_of, grey_view, view_grid, view_points
 from histozarr.tissue._photos import find_photo_tissue, number_slabs
 from histozarr.transforms._base import Transform
 from histozarr.transforms._distortion import size_change
 
+# By doublings of the tolerance. Blue and red stay apart for the colour-blind.
+_ERROR_COLOURS = {
+    -2: (69, 117, 180),
+    -1: (171, 217, 233),
+    0: (255, 245, 150),
+    1: (244, 109, 67),
+    2: (165, 0, 38),
+}
 _JACOBIAN_STRIDE = 6
 _JACOBIAN_RANGE = 1.5  # the change in size, either way, that has the fullest colour
 
@@ -56,6 +65,23 @@ def fit_pictures(
             _context(target, steps[-1](outline), steps[-1](source.centre))
         )
     return pictures
+
+
+def error_picture(source: Greyscale, errors: ErrorMap, tolerance: float) -> bytes:
+    """The error map on the source: from blue, through yellow at the tolerance, to dark red."""
+    grid = view_grid(source)
+    points = view_points(source, grid)
+    colours = error_colours(errors.at(points).reshape(grid.shape) / tolerance)
+    grey = grey_view(source, points, grid)[..., None]
+    tissue = source.on_tissue(points).reshape(*grid.shape, 1)
+    return encode(np.where(tissue, colours * (0.6 + grey / 640), 245).astype(np.uint8))
+
+
+def error_colours(shares: Array) -> Array:
+    """RGB for errors, as shares of the tolerance."""
+    levels, stops = np.log2(np.maximum(shares, 1e-6)), list(_ERROR_COLOURS)
+    columns = zip(*_ERROR_COLOURS.values(), strict=True)
+    return np.stack([np.interp(levels, stops, column) for column in columns], axis=-1)
 
 
 def _jacobian_picture(source: Greyscale, transform: Transform, grid: Grid, tissue: Array) -> Array:

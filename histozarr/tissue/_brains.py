@@ -11,6 +11,7 @@ from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window
 from histozarr.grids._interpolation import interpolate
 from histozarr.grids._lazy import Pixels
+from histozarr.images._accepting import as_image
 from histozarr.images._image import ArrayPixels, Image, pixels_of
 from histozarr.images._resampling import resample
 from histozarr.tissue._masks import find_tissue, read_overview
@@ -35,6 +36,7 @@ def prepare_mri(mri: Image, mask: Image | None = None) -> PreparedMri:
     The field is a cubic polynomial, fitted by EM with a mixture of tissue classes (Van Leemput et
     al. 1999). `mask` replaces the one that is found, as a scan with a skull needs.
     """
+    mri, mask = as_image(mri, "mri"), None if mask is None else as_image(mask, "mask")
     if mri.ndim != 3:
         raise InputError(f"{mri.name}: is not a volume, so it cannot be prepared as an MRI.")
     values, grid = read_overview(mri)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from histozarr._errors import InputError
 from histozarr._units import Length, parse_length, parse_pixel_size
 from histozarr.grids._grid import Array, Grid
+from histozarr.images._accepting import as_image
 from histozarr.images._image import Image, pixels_of, pyramid_of
 from histozarr.images._resampling import resample
 from histozarr.images._thumbnails import thumbnail
@@ -59,6 +60,8 @@ def calibrate(
             found. The photo is matched to it by their features.
         pixel_size: of the result; by default the photo's own, on average.
     """
+    photo = as_image(photo, "photo")
+    reference = None if reference is None else as_image(reference, "reference")
     rectangle = Rectangle(reference or photo, size, corners)
     to_photo = Surroundings(reference).to_photo(photo) if reference else None
     return rectangle.seen_in(photo, to_photo, pixel_size)

@@ -8,7 +8,9 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from histozarr.grids._grid import Array, Grid
-from histozarr.images._image import ArrayPixels, Image, pyramid_of
+from histozarr.images._channels import Mixed, anatomy_weights
+from histozarr.images._image import RGB, ArrayPixels, Image, pyramid_of
+from histozarr.tissue._ink import find_ink
 from histozarr.tissue._unscanned import find_unscanned
 
 _LACE = 0.08
@@ -19,7 +21,10 @@ _WORKING_PIXELS = {2: 800**2, 3: 170**3}
 
 @dataclass(frozen=True)
 class Tissue:
-    """Where an image's tissue is, on a coarse grid, and each channel's value elsewhere."""
+    """Where an image's tissue is, on a coarse grid, and each channel's value elsewhere.
+
+    What is `unscanned`, or under marker pen, shows neither tissue nor glass.
+    """
 
     mask: Array
     grid: Grid
@@ -38,9 +43,17 @@ def read_overview(image: Image) -> tuple[Array, Grid]:
     return np.nan_to_num(level.read_all().astype(np.float32), posinf=0, neginf=0), level.grid
 
 
+def anatomy_in(image: Image) -> Image:
+    """A slide of several channels that are not colours, as one; any other image as it is."""
+    if image.ndim != 2 or image.channels in (None, RGB) or len(image.channels or ()) == 1:
+        return image
+    weights = anatomy_weights(read_overview(image)[0])
+    return Image([Mixed(level, weights) for level in pyramid_of(image)], name=image.name)
+
+
 def find_tissue(image: Image) -> Tissue:
     """Threshold the distance from the background's colour, then drop what is thin or small."""
-    values, grid = read_overview(image)
+    values, grid = read_overview(anatomy_in(image))
     if image.ndim == 3:
         values = values[:1]
     unscanned = find_unscanned(values) if image.ndim == 2 else None
@@ -48,6 +61,9 @@ def find_tissue(image: Image) -> Tissue:
     if unscanned is not None:
         values[:, unscanned] = background[:, None]
     distance = np.sqrt(((values - background.reshape(-1, *[1] * grid.ndim)) ** 2).mean(axis=0))
+    if image.ndim == 2 and (ink := find_ink(distance)) is not None:
+        distance[ink] = np.median(distance[_rim(distance.shape) & ~ink]) if not ink.all() else 0
+        unscanned = ink if unscanned is None else ink | unscanned
     threshold = _threshold(distance)
     if image.ndim == 2:  # round a speck of tissue, the threshold falls within the glass's own noise
         noise = float(np.median(distance[_rim(distance.shape)]))

@@ -11,6 +11,7 @@ from skimage.filters import threshold_otsu
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._interpolation import interpolate
 from histozarr.grids._lazy import Pixels, within
+from histozarr.images._accepting import as_image
 from histozarr.images._image import RGB, Image, pixels_of
 from histozarr.tissue._masks import Tissue, background_of, disc, find_tissue, read_overview
 
@@ -24,6 +25,7 @@ def find_slabs(photo: Image) -> list[Image]:
     The images keep the photo's coordinates. Pieces that nearly touch, or a small piece beside a
     large one, count as one slab.
     """
+    photo = as_image(photo, "photo")
     tissue = find_photo_tissue(photo)
     numbers = number_slabs(tissue.mask)
     return [

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array
+from histozarr.images._accepting import as_image
 from histozarr.images._image import Image, pixels_of, pyramid_of
 from histozarr.images._thumbnails import thumbnail
 from histozarr.tissue._block_tissue import find_block_tissue
@@ -33,6 +34,7 @@ def tissue_mask(
             left out. `board` for dissection photos. `wax` for blockface photos, also in ice.
         examples: a few like pictures, each with a mask that spans it, to learn from instead.
     """
+    image = as_image(image)
     if surround not in ("glass", "board", "wax"):
         raise InputError(f"surround: {surround!r} is not glass, board or wax.")
     if examples:

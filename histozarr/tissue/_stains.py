@@ -11,8 +11,10 @@ from histozarr._errors import InputError
 from histozarr._units import Length, parse_length
 from histozarr.grids._grid import Array, Window
 from histozarr.grids._lazy import Pixels, tiles, within
+from histozarr.images._accepting import as_image
 from histozarr.images._image import RGB, Image, pixels_of, pyramid_of
-from histozarr.tissue._masks import background_of
+from histozarr.tissue._masks import background_of, read_overview
+from histozarr.tissue._unscanned import find_unscanned
 
 Dyes: TypeAlias = Sequence[str] | Mapping[str, ArrayLike]
 
@@ -34,6 +36,7 @@ def separate_stains(slide: Image, dyes: Dyes = DEFAULT_DYES) -> Image:
         dyes: one to three of `haematoxylin`, `eosin` and `DAB`, or a mapping from names of your
             own to their densities in red, green and blue.
     """
+    slide, dyes = as_image(slide, "slide"), [dyes] if isinstance(dyes, str) else dyes
     tables = _density_tables(slide, dyes)
     return Image(
         [_Densities(level, tables) for level in pyramid_of(slide)],
@@ -55,6 +58,7 @@ def stained_fraction(
     A pixel is stained if its optical density of `dye`, one of `dyes`, is above `threshold`.
     That is decided at full resolution: thresholding an averaged image gives another answer.
     """
+    slide, dyes = as_image(slide, "slide"), [dyes] if isinstance(dyes, str) else dyes
     if dye not in dyes:
         raise InputError(f"dye: {dye!r} is not one of {', '.join(dyes)}. Add it to `dyes`.")
     table = _density_tables(slide, dyes)[list(dyes).index(dye)]
@@ -87,7 +91,8 @@ def _density_tables(slide: Image, dyes: Dyes) -> Array:
         )
     matrix = np.array(colours, dtype=float)
     unmixing = np.linalg.pinv(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).T
-    glass = background_of(pyramid_of(slide)[-1].read_all().astype(np.float32))
+    overview = read_overview(slide)[0]
+    glass = background_of(overview, find_unscanned(overview))
     white = glass if glass.min() > 210 else np.full(3, 255.0)  # tissue may fill the whole image
     densities = np.log10(white[:, None] / np.arange(256).clip(1))
     return (unmixing[:, :, None] * densities).astype(np.float32)

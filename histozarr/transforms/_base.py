@@ -266,3 +266,12 @@ def _affine(matrix: Array) -> Linear:
     from histozarr.transforms._linear import Affine
 
     return Affine(matrix)
+
+
+def as_transform(value: Any, name: str = "transform") -> Transform:
+    """A transform as it is, or that of a fit."""
+    transform = getattr(value, "transform", value)
+    if not isinstance(transform, Transform):
+        kind = type(value).__name__
+        raise InputError(f"{name}: is a {kind}, not a transform. Use open_transform.")
+    return transform

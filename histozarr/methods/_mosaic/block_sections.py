@@ -71,7 +71,18 @@ def carried_on(fit: Fit, into_mri: Transform, section: Greyscale, mri: Greyscale
         fit,
         transform=transform,
         steps=steps,
+        rivals=[rival.then(into_mri) for rival in fit.rivals],
         plane=plane,
         mirrored=mirrored,
         _target_grid=mri.frame,
     )
+
+
+def with_error_of_block(fit: Fit, block: Fit) -> Fit:
+    """A section's fit, whose error map takes in that of the block's own place."""
+    if fit._errors is None:
+        return fit
+    in_block = block.transform.inverse()(fit.transform._map_grid(fit._errors.grid))
+    errors = fit._errors.widened(block.error(in_block))
+    evidence = {**fit.evidence, "error": errors.overall()} if fit.evidence else {}
+    return replace(fit, _errors=errors, evidence=evidence)

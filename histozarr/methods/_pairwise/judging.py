@@ -6,20 +6,37 @@ from dataclasses import replace
 
 import numpy as np
 
+from histozarr.grids._grid import Grid
 from histozarr.methods._fit import Fit, judged_as
 from histozarr.methods._pairwise.refinement import without_cut_edges
 from histozarr.methods._pairwise.starts import Hints, centred, is_blank
 from histozarr.methods._planes import orientation
-from histozarr.registration._evidence import gather_evidence
+from histozarr.registration._error_maps import ErrorMap, estimate_errors
+from histozarr.registration._evidence import gather_evidence, lead_in, match_of
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._schedule import Rivalry, Schedule, Step
 from histozarr.registration._settings import Settings
-from histozarr.registration._verdicts import doubting, judge, no_tissue
-from histozarr.report._pictures import fit_pictures
+from histozarr.registration._signs import read_signs
+from histozarr.registration._verdicts import Findings, doubting, judge, no_tissue, tolerance_for
+from histozarr.report._pictures import error_picture, fit_pictures
 from histozarr.transforms._base import Transform
 from histozarr.transforms._sheets import frame_of
 
 _FAR_MOVE = 0.03  # of the tissue's width, for a step that should only polish
+_MASKS = ("crop", "mask", "ignore")
+_MENDS = (*_MASKS, "rotation", "landmarks")
+_PLACING = (*_MENDS, "centre", "region", "face", "hemisphere")
+# The keys of a study file that bear on a preset's fits, where these are not `_MENDS`.
+_KEYS = {
+    "section-to-mri": _PLACING,
+    "slab-to-mri": _PLACING,
+    "series-to-mri": (*_MASKS, "face", "landmarks"),
+    "refine-to-mri": _MASKS,
+    "slab-to-slab": _MASKS,
+    "mri-to-mri": ("mask", "ignore"),
+    "blocks-to-mri": ("mask",),
+    "blockface-to-slab": ("mask",),
+}
 
 
 def judged_fit(
@@ -31,10 +48,39 @@ def judged_fit(
     doubts: Sequence[str] = (),
 ) -> Fit:
     """The fit that ends in these steps. `more` evidence and `doubts` are its method's own."""
-    evidence = {**gather_evidence(schedule, steps[-1].transform, rivalry), **(more or {})}
+    known = {**({"lead": lead_in(schedule, rivalry)} if rivalry else {}), **(more or {})}
     fit = _unjudged(schedule.source, schedule.target, steps, preset, schedule.settings)
-    judgement = doubting(doubts) + judge(evidence, schedule.settings.verdict)
-    return judged_as(replace(fit, evidence=evidence), judgement)
+    fit = _measured(replace(fit, evidence=known), schedule)
+    fit = replace(fit, rivals=[rivalry.runner_up] if rivalry else [])
+    return _judged(fit, schedule.source, schedule.settings, doubts)
+
+
+def _measured(fit: Fit, schedule: Schedule) -> Fit:
+    """The fit, with the evidence and the error map of its transform."""
+    width, voxel = schedule.source.width, float(schedule.target.grid.spacing.min())
+    match = match_of(schedule, fit.transform)
+    signs = read_signs(schedule, fit.transform, match, fit.evidence.get("lead", 1))
+    errors = estimate_errors(signs, width)
+    own = gather_evidence(schedule, fit.transform, match)
+    own |= {"error": errors.overall(), "tolerance": tolerance_for(schedule.settings, width, voxel)}
+
+    def draw() -> dict[str, bytes]:
+        return fit._draw() | {"error.jpg": error_picture(schedule.source, errors, own["tolerance"])}
+
+    return replace(fit, evidence={**own, **fit.evidence, **own}, _errors=errors, _draw=draw)
+
+
+def _judged(fit: Fit, source: Greyscale, settings: Settings, doubts: Sequence[str]) -> Fit:
+    assert fit._errors is not None
+    keys = _KEYS["series-to-mri"] if "departure" in fit.evidence else _KEYS.get(fit.preset, _MENDS)
+    found = Findings(keys, fit._errors.trouble(fit.evidence["tolerance"]))
+    if fit.rivals and fit.transform.target_ndim == 3:
+        ours, other = (each(source.centre) for each in (fit.transform, fit.rivals[0]))
+        if np.linalg.norm(ours - other) > source.width / 10:
+            places = [np.round(centre, 1).tolist() for centre in (ours, other)]
+            found = found._replace(rival="It was placed at {}, but {}".format(*places))
+    own = judge(fit.evidence, settings.verdict, found)
+    return judged_as(replace(fit, _judged=own.reasons), doubting(doubts) + own)
 
 
 def continued(fit: Fit, name: str, transform: Transform, source: Greyscale, mri: Greyscale) -> Fit:
@@ -43,29 +89,29 @@ def continued(fit: Fit, name: str, transform: Transform, source: Greyscale, mri:
     if settings.dimensions == (2, 2):  # it was fitted to a plane of half-voxels
         halved = {"blur": settings.blur / 2, "finest": settings.finest / 2}
         settings = settings.model_copy(update=halved)
-    schedule = Schedule(without_cut_edges(source, mri, transform), mri, settings)
-    evidence = {**fit.evidence, **gather_evidence(schedule, transform, None)}
-    probes = source.probes(500)
+
+    def draw() -> dict[str, bytes]:
+        return fit._pictures | fit_pictures(source, mri, [transform], first=len(fit.steps))
+
+    steps = [*fit.steps, Step(name, transform, np.nan)]
+    longer = _measured(
+        replace(fit, transform=transform, steps=steps, _draw=draw),
+        Schedule(without_cut_edges(source, mri, transform), mri, settings),
+    )
+    evidence, probes = longer.evidence, source.probes(500)
     moves = transform(probes) - fit.transform(probes)
     if "other_face" in evidence:
         evidence["other_face"] += evidence["similarity"] - fit.evidence["similarity"]
     if "departure" in evidence:
         normal = frame_of(fit.transform, probes).matrix[:3, 2]
         evidence["departure"] += float(moves.mean(axis=0) @ normal)
-    outdated = judge(fit.evidence, settings.verdict).reasons
-    doubts = [reason for reason in fit.reasons if reason not in outdated]
+    doubts = [reason for reason in fit.reasons if reason not in fit._judged]
     moved = np.median(np.linalg.norm(moves, axis=1))
     if moved > max(_FAR_MOVE * source.width, mri.grid.spacing.max()):
         doubts.append(
             f"The step `{name}` moved it {moved:.2g} mm. Look at it, then `accept` or `mask` it."
         )
-
-    def draw() -> dict[str, bytes]:
-        return fit._pictures | fit_pictures(source, mri, [transform], first=len(fit.steps))
-
-    steps = [*fit.steps, Step(name, transform, np.nan)]
-    longer = replace(fit, transform=transform, steps=steps, evidence=evidence, _draw=draw)
-    return judged_as(longer, doubting(doubts) + judge(evidence, settings.verdict))
+    return _judged(longer, source, settings, doubts)
 
 
 def blank_fit(
@@ -79,7 +125,10 @@ def blank_fit(
     """The failed fit of a pair in which an image has no tissue."""
     steps = [Step("start", centred(source, target, hints).chain(source.ndim), np.nan)]
     blank = blank or (source if is_blank(source) else target)
-    return judged_as(_unjudged(source, target, steps, preset, settings), no_tissue(blank.name))
+    anywhere = np.full((1,) * source.ndim, np.linalg.norm(np.ptp(target.grid.bounds(), axis=0)))
+    errors = ErrorMap(Grid.regular(anywhere.shape, 1.0), anywhere, np.zeros_like(anywhere))
+    fit = replace(_unjudged(source, target, steps, preset, settings), _errors=errors)
+    return judged_as(fit, no_tissue(blank.name))
 
 
 def _unjudged(
@@ -99,5 +148,6 @@ def _unjudged(
         settings=settings.model_dump(mode="json"),
         _source_grid=source.frame,
         _target_grid=target.frame,
+        _corners=(source.corner, target.corner),
         _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
     )

@@ -37,7 +37,7 @@ from histozarr.transforms._sheets import frame_of
 _PIXEL = 0.005
 _LEVEL = Size(0.012, relative=True)  # on which poses compete
 _NEIGHBOURHOOD = 0.1
-_SAME_POSE = 0.035  # a deformation takes up a smaller difference
+_SAME_POSE = 0.025  # a deformation takes up a smaller difference
 _DEPTH = 0.01  # how far off the shared cut a piece may well lie
 _ANGLE = 3  # degrees, likewise
 _PRIOR = 0.0007
@@ -46,6 +46,7 @@ _KEEP_OUT = 0.5  # the cost of lying `_SAME_POSE` deep in another piece
 _ASTRAY = 0.45
 _DOUBTED = 0.95
 _BETTER = 0.25
+_BETTER_IF_LOOSE = 0.08  # nothing holds a lump in place that touches no other
 _STRAINED = 1.35  # a fit that stretches tissue more may be pulling pieces together
 _MOST_SEARCHES = 8
 
@@ -181,7 +182,12 @@ class _Section:
         best = self._part(seed, poses[0], taken).run(starts, self._coarse_steps())[0]
         pose = self._pose(seed, best)
         own, others = pose.similarity[seed].mean(), similarities[:, seed].mean(axis=1).max()
-        return [pose] if own > max(others + _BETTER * self._unit, 0.75 * self._unit) else []
+        margin = _BETTER_IF_LOOSE if self._is_loose(seed) else _BETTER
+        return [pose] if own > max(others + margin * self._unit, 0.7 * self._unit) else []
+
+    def _is_loose(self, seed: Array) -> bool:
+        around = cv2.dilate(seed.view(np.uint8), disc(1)) > 0
+        return bool((around & self._tissue & ~seed).sum() < 0.03 * (around & ~seed).sum())
 
     def _starts_in_plane(
         self, seed: Array, anchor: _Pose, taken: Footprint | None, both_faces: bool = False
@@ -289,6 +295,10 @@ class _Section:
             regions = ndimage.label(self._opened(clear & (scores.argmax(axis=0) == number)))[0]
             for region in largest_first(regions, self._least / 3):
                 cores[region] = number + 1
+        for number, group in enumerate(groups):
+            for pose in group[number == 0 :]:
+                if self._is_loose(pose.seed) and not cores[pose.seed].any():
+                    cores[pose.seed] = number + 1
         if not cores.any():
             return self._tissue.astype(int)
         thickness = ndimage.distance_transform_edt(self._tissue) * self._grid.spacing[0]
@@ -308,8 +318,7 @@ class _Section:
         """Every step, for each piece in turn, off the ground that the others hold."""
         schedule = self._schedule
         transforms = [pose.candidate.transform for pose in poses]
-        steps = dict(list(schedule.settings.active_steps.items())[-1:])
-        steps = dict(list(schedule.settings.active_steps.items())[1:]) or steps
+        steps = dict(list(schedule.settings.active_steps.items())[1:])
         costs, torn = [], np.zeros_like(schedule.source.tissue.mask)
         for number, (pose, mask) in enumerate(zip(poses, masks, strict=True)):
             others = [n for n in range(len(poses)) if n != number]

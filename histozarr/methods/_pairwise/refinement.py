@@ -18,6 +18,8 @@ from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import DisplacementField
 from histozarr.transforms._linear import Affine, Translation
 
+_BEYOND_BIAS = 1.5  # voxels
+
 
 def without_cut_edges(section: Greyscale, mri: Greyscale, initial: Transform) -> Greyscale:
     """The section, ignoring its outline wherever the brain goes on beyond it."""
@@ -71,15 +73,17 @@ def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings)
         ]
         routes.append(gains_only(schedule, [Step("start", initial, np.nan), *near]))
     best = min(routes, key=lambda kept: kept[-1].cost)
-    # Fitting noise gains a percent or two and moves less than a voxel, at a loss of the accuracy
-    # that the photos had. A larger gain, or a longer move to a true match, is a correction.
+    # Two contrasts put one boundary up to a voxel apart. Following that gains up to a tenth, and
+    # loses the accuracy that the photos had. More than that, or a longer move, is a correction.
+    before, after = (match_of(schedule, s.transform).similarity() for s in (best[0], best[-1]))
     gained = best[-1].cost < best[0].cost * (1 - settings.min_gain)
     moved = np.median(np.linalg.norm(best[-1].transform(probes) - began, axis=1))
-    matches = (
-        match_of(schedule, best[-1].transform).similarity()
-        >= schedule.settings.verdict.min_similarity
+    corrected = (
+        gained
+        or after > before + settings.min_gain
+        or moved > _BEYOND_BIAS * schedule.target.grid.spacing.min()
     )
-    return best if matches and (gained or moved > schedule.target.grid.spacing.min()) else best[:1]
+    return best if corrected and after >= schedule.settings.verdict.min_similarity else best[:1]
 
 
 def gains_only(schedule: Schedule, steps: list[Step]) -> list[Step]:

@@ -20,8 +20,8 @@ from histozarr.transforms._fields import RadialField
 from histozarr.transforms._linear import Affine, nearest_affine
 
 _MAX_SEARCH_SIDE = {2: 400, 3: 80}  # pixels across the target's tissue
-_FINEST_SEARCH = 110  # likewise, for a small block
-_ACROSS_A_CUT = 28  # pixels across a small block
+_BLOCK_SEARCH_SIDES = (100, 130)  # likewise for a small block, and for a very small one
+_ACROSS_A_BLOCK = 22  # pixels, at least
 _DIRECTIONS = 24  # no plane lies more than 20° from the nearest
 
 
@@ -40,6 +40,11 @@ class Hints:
     rotation: float | None = None
     region: Array | None = None  # points of the target, some of which the source covers
     backwards: bool = False  # `rotation` turns the target, and not the source
+
+    def __post_init__(self) -> None:
+        for key in ("plane", "face", "hemisphere"):
+            if isinstance(value := getattr(self, key), str):
+                object.__setattr__(self, key, value.lower())
 
     def check(self, source_ndim: int, target_ndim: int) -> None:
         """Refuse hints that are misspelt, or that do not suit these images."""
@@ -65,6 +70,8 @@ class Hints:
                     f"centre: must be {target_ndim} numbers, in the target's mm, not "
                     f"{self.centre!r}."
                 )
+        if self.region is not None and self.region.shape[1] != target_ndim:
+            raise InputError(f"region: must be {target_ndim}D, as the target is.")
         if self.hemispheres and self.hemispheres.ndim != 3:
             raise InputError(
                 f"hemispheres: {self.hemispheres.name} must be a volume of labels 1 and 2."
@@ -147,7 +154,9 @@ def find_starts(
     if is_cut:
         finer = schedule.settings._searching(rotation_step=min(settings.rotation_step, 10))
         space = replace(space, turns=finer.search.turns, is_cut=True)
-        pixel = min(pixel, max(source.width / _ACROSS_A_CUT, target.width / _FINEST_SEARCH))
+        usual, finest = (target.width / side for side in _BLOCK_SEARCH_SIDES)
+        if centre is None:
+            pixel = usual if source.width > _ACROSS_A_BLOCK * usual else finest
     if target.ndim == 3:  # sizes in steps, so that a subject's sections share the slices
         pixel = float(2 ** (np.round(4 * np.log2(pixel)) / 4))
     spaces = [space]

@@ -6,7 +6,7 @@ costs: {mind: 0.5, local-correlation: 0.5}
 refinement:
   control_points: 16
   depth: 2 mm
-  min_gain: 0.025
+  min_gain: 0.11
 steps:
   rigid:
     model: rigid

@@ -34,7 +34,7 @@ class Facts:
         remarks: what was assumed or found, to be said once; `notes` are for the report alone.
         position: of a section, how far along its series it was found, in mm.
         intact, intact_image, order: of a slab's photos.
-        stain_verdicts: of each stain's own way into the MRI, whatever became of the others.
+        stain_verdicts: of each stain's and map's own way into the MRI, apart from the others'.
     """
 
     step: str | None = None

@@ -24,6 +24,7 @@ from histozarr.study._jobs.outdating import confirm, mark_outdated
 from histozarr.study._jobs.status import Results, finished_outcomes, result_of
 from histozarr.study._results.catalog import write_catalog
 from histozarr.study._results.report import write_report
+from histozarr.study._spec.doubts import warn_of_doubts
 from histozarr.study._spec.study_file import read_study
 from histozarr.study._steps.plan import plan
 
@@ -56,6 +57,7 @@ def run(
     check_choice(client, workers)
     parsed, out = read_study(study), absolute(out)
     jobs = plan(parsed)
+    warn_of_doubts(parsed, by_values=False)
     accepted = _earlier_acceptances(out)
     with contextlib.nullcontext() if is_url(out) else locked(out):
         _clear_staging(out, jobs)

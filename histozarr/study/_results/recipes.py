@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +24,11 @@ from histozarr.formats._stores import (
 )
 from histozarr.formats._transform_files import open_transform
 from histozarr.grids._grid import Array, Grid, Window
-from histozarr.grids._lazy import Pixels
+from histozarr.grids._lazy import Evaluated, Pixels
 from histozarr.images._directions import FULL_TENSOR
 from histozarr.images._image import RGB, Image, pixels_of
 from histozarr.images._resampling import resample
+from histozarr.methods._fit import open_fit
 from histozarr.study._jobs.context import ACCEPTED
 from histozarr.study._jobs.layout import file_name
 from histozarr.tissue._segmentation import tissue_mask
@@ -33,6 +36,7 @@ from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
 
 _LONGEST_SIDE = 1024  # pixels, of a stack as it is stored
+_ERROR_STEPS = 16  # to each doubling
 _ROOT = "../../.."  # from a stack to the output folder
 
 Variable = tuple[Pixels, dict[str, list[str]]]  # values, and the labels along each leading axis
@@ -57,7 +61,7 @@ class Recipe:
     @classmethod
     def of(cls, stack: Location) -> Recipe:
         """The recipe of a stored stack, whose sources must still be those that it was made from."""
-        location = absolute(stack)
+        location = location_of(stack)
         record, out = read_stack_record(location), join(location, _ROOT)
         for key, digest in record["provenance"]["upstream"].items():
             now = (
@@ -91,11 +95,47 @@ class Recipe:
         return Chain(links) if links else None
 
     def tissue(self, name: str) -> Image:
-        """A stain's tissue, in its own space: what the user chose, or else what is found."""
+        """A stain's tissue, in its own space: 1, or 2 where the user has it ignored."""
         if name not in self.record["masks"]:
             return tissue_mask(self.image(name))
         mask = zarr.open_array(f"{self._location}/masks/{file_name(name)}", mode="r")
-        return Image.from_array(mask[...], affine=self.record["masks"][name], kind="labels")
+        affine = self.record["masks"][name] or mask.attrs["affine"]
+        return Image.from_array(mask[...], affine=affine, kind="labels")
+
+    def counts(self, name: str) -> Callable[[Array], Array]:
+        """Which points of a stain lie on tissue that nothing leaves out."""
+        tissue = self.tissue(name)
+        return lambda points: tissue.at(points, fill=0) == 1
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether its fits have error maps, which those of release 0.2 lack."""
+        return bool(self.record.get("has_errors"))
+
+    def error(self, name: str) -> Callable[[Array], Array]:
+        """At points of the guide: how far a stain's pixel may be from its place in the MRI."""
+        layer, fit = self.layers[name], open_fit(f"{self._out}/{self.record['to_mri']}")
+        keys = layer.forward, layer.back
+        forward, back = (open_fit(f"{self._out}/{key}") if key else None for key in keys)
+        to_stain, scale = self.transform(name), fit.evidence.get("scale", 1)
+
+        def at(points: Array) -> Array:
+            bounds = fit.error(points)
+            if forward:  # whose error is in the stain's mm
+                ratio = scale / forward.evidence.get("scale", 1)
+                bounds = np.hypot(bounds, ratio * forward.error(points))
+            if back and to_stain:
+                bounds = np.hypot(bounds, scale * back.error(to_stain(points)))
+            # More digits would mean nothing, and take ten times the room.
+            return np.exp2(np.round(_ERROR_STEPS * np.log2(bounds)) / _ERROR_STEPS)
+
+        return at
+
+    @property
+    def stains(self) -> list[str]:
+        """The layers that are 2D, the guide first."""
+        others = [n for n, way in self.layers.items() if way.forward != self.record["to_mri"]]
+        return sorted(others, key=lambda name: name != self.record["guide"])
 
     @property
     def guide(self) -> Image:
@@ -130,9 +170,13 @@ class Recipe:
         """Everything in the stack, lazily."""
         variables = {name: _variable(name, self.aligned(name, grid)) for name in self.layers}
         world = _Remembered(Coordinates(self.to_mri, grid))
-        return variables | {
-            f"mri_{axis}": (_Picked(world, [n]), {}) for n, axis in enumerate("xyz")
-        }
+        own: dict[str, Pixels] = {f"mri_{a}": _Picked(world, [n]) for n, a in enumerate("xyz")}
+        if self.has_errors:
+            for stain in self.stains:
+                name = "mri_error" if stain == self.record["guide"] else f"mri_error_{stain}"
+                own[name] = Evaluated(grid, partial(self.error, stain), np.float32)
+            own["tissue"] = Evaluated(grid, partial(self.counts, self.record["guide"]), bool)
+        return variables | {name: (own[name], {}) for name in own if name not in variables}
 
 
 def _variable(name: str, image: Image) -> Variable:
@@ -176,6 +220,15 @@ class _Picked(Pixels):
 
     def read(self, window: Window) -> Array:
         return self._source.read(window)[self._picked].astype(np.float32)
+
+
+def location_of(stack: Any) -> str:
+    """Where a stack is stored, given that or the opened stack."""
+    if hasattr(stack, "data_vars") and "source" in stack.encoding:
+        return absolute(stack.encoding["source"])
+    if not isinstance(stack, str | os.PathLike):
+        raise InputError(f"A {type(stack).__name__} is neither a stack nor the path of one.")
+    return absolute(stack)
 
 
 def read_stack_record(location: str) -> dict[str, Any]:

@@ -13,11 +13,11 @@ from histozarr.formats._arrays import (
 )
 from histozarr.formats._stores import (
     Location,
-    absolute,
     read_attributes,
 )
 from histozarr.grids._grid import Grid
-from histozarr.study._results.recipes import Recipe, Variable, read_stack_record
+from histozarr.methods._fit import NO_ERROR_MAP
+from histozarr.study._results.recipes import Recipe, Variable, location_of, read_stack_record
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +28,8 @@ def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Da
 
     Its `y` and `x` are mm in the guide stain. `mri_x`, `mri_y` and `mri_z` give each pixel's
     world position. Vectors and tensors are along the section's x, its y and their cross product.
+    `tissue` is true on the guide's tissue. `mri_error` says how many mm a pixel of the guide may be
+    from its true position, and `mri_error_NAME` says so of each further stain.
 
     Args:
         location: the stack's store.
@@ -36,7 +38,7 @@ def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Da
     """
     import xarray as xr
 
-    location = absolute(location)
+    location = location_of(location)
     record = read_stack_record(location)
     if pixel_size is None:
         grid, variables = Grid(**record["grid"]), {}
@@ -62,7 +64,11 @@ def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Da
         {name: pixels.to_xarray(leading, name) for name, (pixels, leading) in lazy.items()},
         attrs=attributes,
     )
-    for axis in "xyz":
-        stack[f"mri_{axis}"].attrs["units"] = "mm"
+    for name in lazy.keys() - record["layers"].keys() - {"tissue"}:
+        stack[name].attrs["units"] = "mm"
+    for name in record.get("labels", []):
+        stack[name].attrs["kind"] = "labels"
+    if not record.get("has_errors"):
+        stack.attrs["error_map"] = NO_ERROR_MAP
     stack.encoding["source"] = location
     return stack

@@ -18,6 +18,7 @@ from histozarr.formats._stores import Location
 from histozarr.images._image import Image
 from histozarr.methods._inputs import check_mask_file
 from histozarr.methods._presets import load_settings, preset_names
+from histozarr.study._spec.doubts import warn_of_doubts
 from histozarr.study._spec.schema import (
     BlockEntry,
     Example,
@@ -37,7 +38,8 @@ _Probes = Iterator[tuple[Place, Callable[[], object]]]
 def check(study: Location) -> list[str]:
     """Every problem of a study file and of its files' headers, each with its line and a mend.
 
-    An empty list means that the study can run. Doubtful headers raise an `InputWarning`.
+    An empty list means that the study can run. Doubtful headers, and files or names that do not
+    agree with each other, raise an `InputWarning`.
     """
     try:
         parsed, problems = salvage_study(study)
@@ -52,6 +54,7 @@ def check(study: Location) -> list[str]:
             if isinstance(error, MissingPixelSize) and _size_was_left_out(parsed, place):
                 continue
             problems += [parsed.document.describe(place, line) for line in str(error).splitlines()]
+    warn_of_doubts(parsed)
     try:
         _ = problems or plan(parsed)
     except InputError as error:
@@ -94,11 +97,17 @@ def _scans(study: Study, subject: Subject) -> _Probes:
         yield from _image(study, ("mri", name), scan)
         if scan.hemispheres:
             yield ("mri", name, "hemispheres"), partial(open_image, study.resolve(scan.hemispheres))
+        if scan.names:
+            yield ("mri", name, "names"), partial(study.label_names, scan)
         if scan.to_reference and not scan.is_fitted:
             yield ("mri", name, "to_reference"), partial(_open_links, study, subject, scan)
 
 
 def _pictures(study: Study, subject: Subject) -> _Probes:
+    for group in ("slabs", "samples"):
+        for name, entry in getattr(subject, group).items():
+            if entry.region:
+                yield (group, name, "region"), partial(study.region, subject, entry.region)
     for name, slab in subject.slabs.items():
         for number, photo in enumerate(slab.photos):
             yield from _image(study, ("slabs", name, "photos", number), photo, slab)
@@ -138,7 +147,7 @@ def _mosaic(study: Study, subject: Subject) -> _Probes:
 
 def _image(study: Study, place: Place, entry: PictureEntry | Scan, group: Any = None) -> _Probes:
     yield place, partial(_open, study, entry, group)
-    for key in ("mask", "ignore", "crop"):
+    for key in ("mask", "ignore", "crop", "channel"):
         if getattr(entry, key, None):
             yield (*place, key), partial(_check_part, study, entry, group, key)
     if isinstance(entry, PictureEntry):
@@ -158,7 +167,7 @@ def _landmarks(
         if counts[0] != counts[1]:
             raise InputError(f"{ours}: has {counts[0]} points, but {theirs} has {counts[1]}.")
         if image := _if_plain(study, picture, group):
-            read_landmarks(ours, image.grid, tables.units)
+            read_landmarks(ours, image.grid, tables.units, image._facts.get("corner"))
 
     if tables:
         yield (*place, "landmarks"), partial(probe, tables)
@@ -171,7 +180,7 @@ def _open(study: Study, entry: PictureEntry | Scan, group: Any = None) -> Image:
     own = entry.sized_by(group)
     if own.calibration and own.calibration.reference:
         open_image(study.resolve(own.calibration.reference), 1.0)
-    return open_as(path, 2, (1.0, 1.0) if own.calibration else own.pixel_size)
+    return open_as(path, 2, (1.0, 1.0) if own.calibration else own.pixel_size, scene=entry.scene)
 
 
 def _if_plain(study: Study, entry: PictureEntry | Scan, group: Any = None) -> Image | None:
@@ -184,10 +193,10 @@ def _if_plain(study: Study, entry: PictureEntry | Scan, group: Any = None) -> Im
 
 def _check_part(study: Study, entry: PictureEntry | Scan, group: Any, key: str) -> None:
     image, value = _if_plain(study, entry, group), getattr(entry, key)
-    if key != "crop":
+    if key in ("mask", "ignore"):
         check_mask_file(study.resolve(value), image)
     elif image:
-        image._cropped(value)
+        image._cropped(value) if key == "crop" else image.channel(value)
 
 
 def _open_example(study: Study, example: Example) -> None:

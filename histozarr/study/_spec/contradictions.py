@@ -72,6 +72,8 @@ def _scan_contradictions(place: Place, scan: Scan, subject: Subject) -> _Problem
             (*place, "kind"),
             f"{scan.kind} maps cannot be registered. Use a scalar map, and name it in `space`.",
         )
+    if scan.names and scan.kind != "labels":
+        yield (*place, "names"), "belongs to a map of labels. Add `kind: labels`."
     if scan.space is not None:
         yield from _choice(place, "space", scan.space, subject.mri)
         if scan.to_reference or (scan.space in subject.mri and subject.mri[scan.space].space):
@@ -105,8 +107,8 @@ def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _P
         yield place, "`block` and `section_number` go together. Give both, or neither."
     if sample.block is not None:
         yield from _choice(place, "block", sample.block, subject.blocks)
-        if any([sample.plane, sample.face, sample.centre, sample.hemisphere]):
-            yield place, "is placed by its `block`. Remove `plane`, `face`, `centre`, `hemisphere`."
+        if any([sample.plane, sample.face, sample.centre, sample.hemisphere, sample.region]):
+            yield place, "is placed by its `block`. Remove the keys that say where it lies."
         if sample.slab is not None:
             yield place, "is placed by its `block`. Remove `slab` and `block_photo`."
     scans = [name for name, picture in sample.stains.items() if picture.rescan_of is None]
@@ -117,7 +119,7 @@ def _sample_contradictions(place: Place, sample: Sample, subject: Subject) -> _P
                 yield (*place, "guide"), f"{name} is a second scan. Name the first as the guide."
     if sample.slab is not None:
         yield from _choice(place, "slab", sample.slab, subject.slabs)
-        for key in ("plane", "face", "centre", "hemisphere"):
+        for key in ("plane", "face", "centre", "hemisphere", "region"):
             if getattr(sample, key) is not None:
                 yield (*place, key), "has no effect on a sample with a `slab`. Move it to the slab."
 
@@ -171,6 +173,8 @@ def _series_contradictions(place: Place, subject: Subject) -> _Problems:
                 yield (*place, name, key), f"{member} is listed twice. Remove one."
             elif entry and any(getattr(entry, k, None) for k in ("slab", "block", "centre")):
                 yield where, f"is placed by the series {name}. Remove `slab`, `block` and `centre`."
+            elif entry and entry.region:
+                yield where, f"is placed by the series {name}. Remove `region`."
             elif entry and (differing := _agree(said, entry)):
                 yield where, f"is in the series {name}, whose `{differing}` is {said[differing]}."
             seen.add(member)
@@ -213,6 +217,8 @@ def _block_contradictions(place: Place, block: BlockEntry, subject: Subject) -> 
 
 
 def _face_contradictions(place: Place, placed: Positioned | Series) -> _Problems:
+    if placed.centre and getattr(placed, "region", None):
+        yield (*place, "region"), "has no effect beside `centre`. Remove one of them."
     if placed.face and placed.plane and FACES[placed.face][0] != placed.plane:
         yield (*place, "face"), f"a {placed.plane} cut has no {placed.face} face."
 

@@ -57,9 +57,12 @@ def _synthesis(value: Any) -> Any:
     return choices[str(value).lower()]
 
 
-Plane = Literal["coronal", "sagittal", "axial"]
-Face = Literal["anterior", "posterior", "left", "right", "superior", "inferior"]
-Side = Literal["left", "right"]
+_ANY_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+Plane = Annotated[Literal["coronal", "sagittal", "axial"], _ANY_CASE]
+Face = Annotated[
+    Literal["anterior", "posterior", "left", "right", "superior", "inferior"], _ANY_CASE
+]
+Side = Annotated[Literal["left", "right"], _ANY_CASE]
 StructureName = Literal["cerebrum", "cerebellum", "brainstem"]
 Index = Annotated[int, Field(ge=0)]
 Length = Annotated[float, BeforeValidator(parse_length)]
@@ -126,6 +129,8 @@ class PictureEntry(Mends):
     pixel_size: PixelSetting | None = None
     mask: str | None = None
     number: Annotated[int, Field(ge=1)] | None = None
+    channel: str | None = None
+    scene: str | None = None
 
     def sized_by(self, group: Any) -> Any:
         """Whose `pixel_size` and `calibration` hold: its own, or else those of its `group`."""
@@ -147,11 +152,12 @@ class Scan(Section):
     mask: str | None = None
     ignore: str | None = None
     accept: bool = False
-    kind: Kind | None = None
-    convention: Convention | None = None
+    kind: Annotated[Kind, _ANY_CASE] | None = None
+    convention: Annotated[Convention, _ANY_CASE] | None = None
     to_reference: Annotated[list[Link], BeforeValidator(_listed)] = []
     space: str | None = None
     hemispheres: str | None = None
+    names: str | None = None
     in_stack: bool = True
     template: bool = False
     config: Overrides = None
@@ -169,6 +175,7 @@ class Positioned(Mends):
     hemisphere: Side | None = None
     face: Face | None = None
     centre: tuple[float, float, float] | None = None
+    region: str | None = None
     config: Overrides = None
 
 
@@ -279,6 +286,11 @@ class Subject(Section):
     def reference_name(self) -> str:
         """The MRI that everything is registered to."""
         return self.reference or next(iter(self.mri))
+
+    @property
+    def atlases(self) -> dict[str, Scan]:
+        """The maps of labels."""
+        return {name: scan for name, scan in self.mri.items() if scan.kind == "labels"}
 
     def synthesis_of(self, sample: str) -> bool | Literal["shared"]:
         """A sample's `synthesis`, or else the subject's."""

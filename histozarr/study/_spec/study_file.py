@@ -2,16 +2,25 @@
 
 import os
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from histozarr._errors import InputError
 from histozarr._yaml import Document, Place, read_yaml
 from histozarr.formats._files import check_readable
+from histozarr.formats._label_names import labels_called, nearest_name, read_label_names
 from histozarr.formats._patterns import natural_order, numbered_files, wildcard_part
 from histozarr.formats._stores import Location, absolute, is_url
 from histozarr.study._spec.contradictions import contradictions
-from histozarr.study._spec.schema import BlockEntry, Manifest, PictureEntry, Sample, Series, Subject
+from histozarr.study._spec.schema import (
+    BlockEntry,
+    Manifest,
+    PictureEntry,
+    Sample,
+    Scan,
+    Series,
+    Subject,
+)
 
 _CLOSE = 0.1001  # mm between sections that show the same tissue
 
@@ -24,13 +33,32 @@ class Study:
     manifest: Manifest
     document: Document
     left_out: Sequence[Place] = ()
+    _names: dict[str, dict[int, str]] = field(default_factory=dict)
 
     def resolve(self, path: str) -> str:
         """A path of the file, from anywhere."""
         if is_url(path):
             return path
         plain = os.path.expanduser(path.replace("\\", "/").replace("\0", "?"))
+        plain = os.fsdecode(plain.encode(errors="surrogateescape"))  # whatever the locale
         return absolute(Path(self.path).parent / plain)
+
+    def label_names(self, atlas: Scan) -> dict[int, str]:
+        """What an atlas's labels are called, if it has a table of `names`."""
+        if atlas.names and atlas.names not in self._names:
+            self._names[atlas.names] = read_label_names(Path(self.resolve(atlas.names)))
+        return self._names.get(atlas.names or "", {})
+
+    def region(self, subject: Subject, name: str) -> tuple[str, list[int]]:
+        """The first of a subject's atlases that has a region of this name, and its labels."""
+        if not subject.atlases:
+            raise InputError("needs an atlas. Add a map with `kind: labels` and `names` to `mri`.")
+        hint = ""
+        for key, atlas in subject.atlases.items():
+            if labels := labels_called(name, self.label_names(atlas)):
+                return key, labels
+            hint = hint or nearest_name(name, self.label_names(atlas))
+        raise InputError(f"{name} is not among the `names` of {', '.join(subject.atlases)}.{hint}")
 
 
 def read_study(location: Location) -> Study:

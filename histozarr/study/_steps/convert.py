@@ -55,11 +55,17 @@ class Convert(SharedJob):
     convention: Convention | None
     compact: bool
     calibration: Calibrating | None = None
+    scene: str | None = None
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """Without a scene, as they were before there were any: slides need no converting again."""
+        return {key: value for key, value in super().inputs.items() if key != "scene" or value}
 
     def shares(self) -> int:
         """Formats that decode as a whole get one."""
         path = Path(self.source.path)
-        if self.calibration or path.suffix.lower() in (".jpg", ".jpeg", ".png"):
+        if self.calibration or path.suffix.lower() in (".jpg", ".jpeg", ".png", ".jp2", ".heic"):
             return 1
         if path.is_file() and (self.ndim == 2 or path.stat().st_size < _FEWEST_VOLUME_BYTES):
             return shares_for(int(_COMPRESSION * path.stat().st_size))
@@ -73,7 +79,7 @@ class Convert(SharedJob):
     def _open(self) -> Image:
         known = self.calibration
         size = (1.0, 1.0) if known else self.pixel_size
-        image = open_as(self.source.path, self.ndim, size, self.kind, self.convention)
+        image = open_as(self.source.path, self.ndim, size, self.kind, self.convention, self.scene)
         if known is None:
             return image
         return calibrate(
@@ -91,9 +97,10 @@ def open_as(
     pixel_size: tuple[float, ...] | None = None,
     kind: Kind | None = None,
     convention: Convention | None = None,
+    scene: str | None = None,
 ) -> Image:
     """A file, which must be what its place in the study calls for."""
-    image = open_image(path, pixel_size, kind=kind, convention=convention)
+    image = open_image(path, pixel_size, kind=kind, convention=convention, scene=scene)
     if image.ndim != ndim:
         wanted = "an MRI volume" if ndim == 3 else "a slide or photo"
         raise InputError(f"{path}: is {image.ndim}D, where {wanted} belongs. Check the study file.")
@@ -133,6 +140,7 @@ def convert_picture(
         convention=None,
         compact=plan.study.manifest.compact and about.stain is not None,
         calibration=Calibrating.of(plan, sized.calibration),
+        scene=picture.scene,
     )
     return Converted(
         result=plan.add(job),
@@ -141,5 +149,6 @@ def convert_picture(
         ignore=plan.file_if_any(picture.ignore),
         number=picture.number,
         crop=picture.crop,
+        channel=picture.channel,
         examples=plan.examples(about.stain or "photos"),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from histozarr.formats._opening import open_image
 from histozarr.formats._transform_files import open_transform
-from histozarr.methods._fit import no_better_than
+from histozarr.methods._fit import no_better_than, open_fit
 from histozarr.methods._mosaic import block_sections, joint_placement
 from histozarr.methods._pairwise.hemispheres import one_hemisphere
 from histozarr.study._jobs.context import Context
@@ -116,6 +116,7 @@ class FitInBlock(Job):
         fit = block_sections.fit_in_block(
             section, block, pose, depth, mri, self.preset.settings, hints
         )
+        fit = block_sections.with_error_of_block(fit, open_fit(context.location(self.placed)))
         save_fit(no_better_than(fit, context.inherited([self.placed.key])), context)
 
 

@@ -10,8 +10,11 @@ from typing import Any, TypeAlias, TypeVar
 from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
 from histozarr.formats._point_tables import read_landmarks
+from histozarr.formats._transform_files import open_transform
+from histozarr.grids._grid import Array
 from histozarr.images._image import Image
 from histozarr.methods._inputs import open_mask
+from histozarr.methods._pairwise.regions import points_of_region
 from histozarr.methods._pairwise.starts import Hints
 from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._landmarks import Landmarks
@@ -48,15 +51,17 @@ class Converted:
     number: int | None = None
     crop: tuple[int, ...] | None = None
     examples: Examples = ()
+    channel: str | None = None
 
     @property
     def is_chosen(self) -> bool:
         """Whether the user has said what its tissue is."""
-        return bool(self.mask or self.number or self.crop or self.examples)
+        return bool(self.mask or self.number or self.crop or self.examples or self.channel)
 
     def image(self, context: Context) -> Image:
         """The image, or its crop or chosen slab."""
         image = open_image(context.location(self.result))._named(self.name)
+        image = image.channel(self.channel) if self.channel else image
         image = image._cropped(self.crop) if self.crop else image
         if self.number is None:
             return image
@@ -92,6 +97,20 @@ class IntactPhoto:
         return self.chosen(context).grey(context, photo)
 
 
+@dataclass(frozen=True)
+class AtlasRegion:
+    """Some labels of an atlas, and its way to the reference unless the headers serve."""
+
+    atlas: Ref
+    way: Ref | None
+    labels: tuple[int, ...]
+
+    def points(self, context: Context) -> Array:
+        """Points spread over them, in the reference."""
+        points = points_of_region(open_image(context.location(self.atlas)), self.labels)
+        return open_transform(context.location(self.way))(points) if self.way else points
+
+
 @dataclass(frozen=True, kw_only=True)
 class Advice:
     """`Hints` whose files are not read yet. `tables` are the source's and the target's points."""
@@ -125,7 +144,7 @@ class Advice:
 
     def _landmarks(self, tables: tuple[File, File], images: tuple[Greyscale, ...]) -> Landmarks:
         ours, theirs = (
-            read_landmarks(Path(table.path), image.frame, self.units)
+            read_landmarks(Path(table.path), image.frame, self.units, image.corner)
             for table, image in zip(tables, images, strict=True)
         )
         if len(ours) != len(theirs):

@@ -32,7 +32,8 @@ def plan(study: Study) -> dict[str, Job]:
 
 def _plan_subject(plan: Planner) -> None:
     """A sample's guide is placed, then perhaps corrected by its neighbours or by synthesis."""
-    subject, maps, runs = plan.subject, plan_maps(plan), runs_of(plan)
+    plan.maps = maps = plan_maps(plan)
+    subject, runs = plan.subject, runs_of(plan)
     slabs = {name: plan_slab(plan, name) for name in subject.slabs}
     slides = {name: _plan_slides(plan, name) for name in subject.samples}
     stains = {name: _join_stains(plan, name, slides[name]) for name in subject.samples}

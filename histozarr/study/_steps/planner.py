@@ -20,6 +20,7 @@ class Planner:
     """One subject's jobs so far. Most fits share a few `presets`, so a study's planners do."""
 
     mri: Converted  # the reference, once it is planned
+    maps: dict[str, tuple[Ref, Ref | None]]  # likewise: each map, and its way to the reference
 
     def __init__(self, study: Study, name: str, presets: dict[str, Preset]) -> None:
         self.study, self.name, self._presets = study, name, presets

@@ -17,7 +17,7 @@ from histozarr.formats._arrays import (
     write_window,
 )
 from histozarr.formats._assembly import Writer, shares_for
-from histozarr.formats._stores import finish_store, is_url, remove
+from histozarr.formats._stores import finish_store, is_url
 from histozarr.grids._grid import Window
 from histozarr.grids._lazy import tiles
 from histozarr.study._jobs.context import Context, Facts
@@ -108,7 +108,9 @@ class _StackWriter:
             "layers": job.stored_layers(context),
             "to_mri": job.to_mri.key,
             "reference_image": job.reference[1].key,
+            "has_errors": job.role == "stack",
         }
+        self._record["masks"] = {n: None for n in job.chosen if n in self._record["layers"]}
         self._recipe = Recipe(context.out, staging, self._record)
         self._grid = self._recipe.grid(job.pixel_size)
         self._variables = self._recipe.variables(self._grid)
@@ -125,12 +127,18 @@ class _StackWriter:
         labels: dict[str, list[str]] = {}
         for name, (pixels, leading) in self._variables.items():
             sizes = {dim: len(values) for dim, values in leading.items()}
-            units = {} if name in self._recipe.layers else {"units": "mm"}
+            units = {} if name in (*self._recipe.layers, "tissue") else {"units": "mm"}
             create_pixel_array(
                 group, self._array_name(name), pixels, sizes, shard_shape(pixels), attributes=units
             )
             labels |= leading
         write_axes(group, self._grid)
+        for name in self._record["masks"]:
+            grey = self._job.chosen[name].grey(self._context)
+            mask, affine = grey.tissue.mask.astype(np.uint8), grey.tissue.grid.affine.tolist()
+            if grey.ignored is not None:
+                mask[grey.ignored] *= 2
+            write_small(group, f"masks/{file_name(name)}", mask, ["y", "x"], affine=affine)
         for dim, values in labels.items():
             write_small(group, self._array_name(dim), values, [dim])
 
@@ -140,12 +148,6 @@ class _StackWriter:
 
     def finish(self, destination: str) -> None:
         job, context, recipe, record = self._job, self._context, self._recipe, self._record
-        record["masks"] = {}
-        remove(f"{self._staging}/masks")  # of an attempt that died
-        for name in (name for name in job.chosen if name in recipe.layers):
-            tissue, group = job.chosen[name].grey(context).tissue, zarr.open_group(self._staging)
-            write_small(group, f"masks/{file_name(name)}", tissue.mask.view(np.uint8), ["y", "x"])
-            record["masks"][name] = tissue.grid.affine.tolist()
         stains = [name for name in recipe.layers if recipe.image(name).ndim == 2]
         judgement = context.inherited(list(job.upstream))
         facts = Facts(
@@ -159,7 +161,7 @@ class _StackWriter:
                 stain: context.inherited(
                     [result.key for result in (job.to_mri, *job.layers[stain].results)]
                 ).verdict
-                for stain in stains
+                for stain in recipe.layers
             },
         )
         attributes = {
@@ -172,6 +174,7 @@ class _StackWriter:
         if accepted := [r for each in context.upstream.values() for r in each.facts.accepted]:
             attributes["accepted"] = list(dict.fromkeys(accepted))
         record["profile"] = profile_of(recipe, stains) if job.in_volume else None
+        record["labels"] = [name for name in recipe.layers if recipe.image(name).kind == "labels"]
         record["grid"] = self._grid._record()
         record["variables"] = {
             name: {
@@ -225,7 +228,7 @@ def plan_stack(
         reference=(subject.reference_name, plan.mri.result),
         to_mri=to_mri,
         layers={**stains, **shown},
-        chosen={stain: slide for stain, slide in slides.items() if slide.is_chosen},
+        chosen={stain: slide for stain, slide in slides.items() if slide.is_chosen or slide.ignore},
         pixel_size=plan.study.manifest.stack_pixel_size,
         in_volume=bool(series or sample.block),
     )
