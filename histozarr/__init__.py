@@ -44,6 +44,7 @@ _HOMES: dict[str, list[str]] = {
         "apply",
         "check",
         "export",
+        "init",
         "open_catalog",
         "open_spaces",
         "open_stack",
@@ -51,12 +52,13 @@ _HOMES: dict[str, list[str]] = {
         "run",
         "status",
     ],
-    "analysis": ["measure"],
+    "analysis": ["measure", "quantity_map"],
+    "viewer": ["view"],
 }
 
 if TYPE_CHECKING:
     from histozarr import measures, registration, study, transforms
-    from histozarr.analysis import measure
+    from histozarr.analysis import measure, quantity_map
     from histozarr.formats import (
         convert,
         export_transform,
@@ -82,6 +84,7 @@ if TYPE_CHECKING:
         apply,
         check,
         export,
+        init,
         open_catalog,
         open_spaces,
         open_stack,
@@ -98,6 +101,7 @@ if TYPE_CHECKING:
         tissue_mask,
     )
     from histozarr.transforms import Transform
+    from histozarr.viewer import view
 
 __all__ = [
     "Catalog",
@@ -117,6 +121,7 @@ __all__ = [
     "export_transform",
     "find_sites",
     "find_slabs",
+    "init",
     "match_blocks",
     "measure",
     "measures",
@@ -128,6 +133,7 @@ __all__ = [
     "open_transform",
     "open_volume",
     "prepare_mri",
+    "quantity_map",
     "register",
     "register_blocks",
     "register_series",
@@ -144,6 +150,7 @@ __all__ = [
     "study",
     "tissue_mask",
     "transforms",
+    "view",
 ]
 
 

@@ -1,9 +1,15 @@
 """Text files, in whichever encoding they were saved."""
 
 import codecs
+import contextlib
+import gzip
+import io
 import re
 import warnings
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, TextIO
 
 from histozarr._errors import InputError, InputWarning
 
@@ -40,6 +46,24 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         doubt = f"{path}: is not UTF-8. If {word[0]!r} is misspelt, save it in that encoding."
         warnings.warn(doubt, InputWarning, stacklevel=2)
     return text
+
+
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """A text file that is too large to hold, perhaps compressed. Stray bytes are replaced."""
+    with contextlib.ExitStack() as stack:
+        if zipfile.is_zipfile(path):
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            file: Any = stack.enter_context(archive.open(archive.namelist()[0]))
+        else:
+            opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+            file = stack.enter_context(opener(path, "rb"))
+        start = file.read(2**16)
+        file.seek(0)
+        encoding = _encoding_of(start[:200])
+        if "\ufffd" in start.decode(encoding, errors="replace")[:-1]:
+            encoding = "cp1252"
+        yield stack.enter_context(io.TextIOWrapper(file, encoding, errors="replace"))
 
 
 def _encoding_of(start: bytes) -> str:

@@ -65,5 +65,12 @@ def test_notebooks_are_kept_without_outputs(path):
 def test_every_benchmark_imports(path, monkeypatch):
     monkeypatch.setenv("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "1")  # as `peer_runs` leaves it
     assert importlib.import_module(f"benchmarks.{path.stem}").__doc__
-    if path.stem not in ("__init__", "harness", "peer_runs", "verdict_cases"):
+    if path.stem not in (
+        "__init__",
+        "harness",
+        "peer_runs",
+        "verdict_cases",
+        "near_misses",
+        "real_cuts",
+    ):
         assert path.stem in (ROOT / "Makefile").read_text()

@@ -19,9 +19,11 @@ app = typer.Typer(
 )
 _VERBS: list[Callable[..., None]] = [
     _demos.demo,
+    _study_verbs.init,
     _study_verbs.check,
     _study_verbs.run,
     _study_verbs.status,
+    _study_verbs.view,
     _study_verbs.report,
     _study_verbs.search,
     _study_verbs.measure,

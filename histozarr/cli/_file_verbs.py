@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 import histozarr as hz
-from histozarr.cli._study_verbs import Scheduler, Workers, where
+from histozarr.cli._study_verbs import Scheduler, Workers, numbers, where
 
 PixelSize = Annotated[
     str | None, Option(help="Such as 50um or 0.4; a bare number means mm.", metavar="LENGTH")
@@ -82,7 +82,7 @@ def register(
     from histozarr.formats._stores import absolute, check_replaceable
 
     check_replaceable(absolute(out), "transform")
-    point = None if centre is None else _numbers("--centre", centre, "0,-20,15")
+    point = None if centre is None else numbers("--centre", centre, "0,-20,15")
     try:
         target_image = hz.open_image(target, target_pixel_size)
     except MissingPixelSize as error:
@@ -234,21 +234,14 @@ def calibrate(
     """Take the perspective out of a photo, and print its pixel size."""
     given: Any = corners
     if corners not in ("frame", "markers"):
-        numbers = _numbers("--corners", corners, "10,12,990,15,985,700,14,705")
-        given = list(zip(numbers[::2], numbers[1::2], strict=False))
+        values = numbers("--corners", corners, "10,12,990,15,985,700,14,705")
+        given = list(zip(values[::2], values[1::2], strict=False))
     flat = hz.calibrate(
         hz.open_image(photo, 1.0),
-        _numbers("--size", size, "120,90"),
+        numbers("--size", size, "120,90"),
         given,
         reference=hz.open_image(reference, 1.0) if reference else None,
         pixel_size=pixel_size,
     )
     hz.save_image(flat, out)
     print(f"pixel_size: {flat.pixel_size[0]:.6g} mm: {out}")
-
-
-def _numbers(option: str, text: str, example: str) -> list[float]:
-    try:
-        return [float(number) for number in text.replace(",", " ").split()]
-    except ValueError:
-        raise hz.InputError(f"{option}: {text!r} is not numbers such as {example}.") from None

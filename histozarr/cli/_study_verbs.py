@@ -27,6 +27,19 @@ def where(workers: int | None, scheduler: str | None) -> dict[str, Any]:
     return {"client": scheduler, "workers": workers or (None if scheduler else CPU_COUNT)}
 
 
+def init(
+    source: Annotated[str, Argument(help="A CSV or Excel table, a folder, or a BIDS data set.")],
+    out: Annotated[str, Option(help="The study file to write.")] = "study.yaml",
+    pattern: Annotated[
+        list[str] | None,
+        Option(help='Of a folder\'s files, such as "{subject}/{sample}_{stain}.svs"; repeat it.'),
+    ] = None,
+) -> None:
+    """Write a study file from a list of your files."""
+    draft = hz.init(source, out, pattern=pattern)
+    print("\n".join([*draft.notes, f"{draft.summary}: {out}", f"Next: histozarr check {out}"]))
+
+
 def check(study: StudyFile) -> None:
     """List every problem of a study, before any work."""
     problems = hz.check(study)
@@ -58,10 +71,34 @@ def status(
 
 
 def report(out: Folder) -> None:
-    """Write the HTML report again, and print where it is."""
+    """Write the HTML report and the catalogue again, and print where the report is."""
+    from histozarr.formats._stores import absolute
+    from histozarr.study._results.catalog import write_catalog
     from histozarr.study._results.report import write_report
 
+    write_catalog(absolute(out))
     print(write_report(out))
+
+
+def view(
+    out: Folder,
+    port: Annotated[int, Option(help="On 127.0.0.1; 0 picks a free one.")] = 0,
+    browser: Annotated[bool, Option(help="Whether to open it in a browser.")] = True,
+) -> None:
+    """Look at the fits, and fix them with the mouse."""
+    import contextlib
+    import os
+    import sys
+    import webbrowser
+
+    viewer = hz.view(out, port=port)
+    print(viewer.url, flush=True)
+    print("Fixes are saved as you go. Press Ctrl-C to stop.", file=sys.stderr)
+    has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+    if browser and has_screen:
+        webbrowser.open(viewer.url)
+    with contextlib.suppress(KeyboardInterrupt):
+        viewer.wait()
 
 
 def search(
@@ -94,41 +131,74 @@ def measure(
     stain: Annotated[list[str], Option(help="A stain to measure; repeat it for several.")],
     out: Annotated[Path, Option(help="The CSV table to write.")],
     conditions: Conditions = None,
-    by: Annotated[str, Option(help="voxel, sample, or the name of a label map.")] = "voxel",
+    quantity: Annotated[
+        str,
+        Option(help="stained_fraction, optical_density, intensity, cell_density or orientation."),
+    ] = "stained_fraction",
+    by: Annotated[str, Option(help="voxel, sample, annotations, or a map's name.")] = "voxel",
+    grid: Annotated[str | None, Option(help="The map whose voxels are meant.")] = None,
+    bins: Annotated[str | None, Option(help="Of the map --by: how many, or 0,0.5,1.")] = None,
+    maps: Annotated[
+        list[str] | None, Option("--map", "--maps", help="A map to give; repeat it for several.")
+    ] = None,
+    max_error: Annotated[
+        str | None, Option(help="Leave out what may be further off.", metavar="LENGTH")
+    ] = None,
     dye: Annotated[str, Option(help="DAB, haematoxylin or eosin.")] = "DAB",
     threshold: Annotated[
-        float, Option(help="The optical density above which a pixel is stained.")
-    ] = 0.15,
+        str, Option(help="The optical density above which a pixel is stained, or auto.")
+    ] = "0.15",
+    channel: Annotated[str | None, Option(help="Of a fluorescence slide.")] = None,
+    nifti: Annotated[Path | None, Option(help="A folder for the same, as volumes.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Tabulate stained-area fractions beside the MRI maps."""
+    """Tabulate what the slides show, beside the MRI maps."""
+    from histozarr._yaml import Plain
     from histozarr.formats._files import replacing
+    from histozarr.formats._tables import as_text_cell
 
+    if out.suffix.lower() in (".gz", ".nii", ".xlsx"):
+        raise hz.InputError(f"{out}: the table is a .csv or .tsv. For volumes, add --nifti FOLDER.")
+    edges: Any = bins and numbers("--bins", bins, "0,0.5,1")
+    choices: dict[str, Any] = {
+        "bins": int(edges[0]) if edges and len(edges) == 1 else edges,
+        "threshold": Plain(threshold if threshold[:1] != "." else f"0{threshold}").guess(),
+        "dyes": ["haematoxylin", "DAB" if dye.lower().endswith("toxylin") else dye],
+    }
     table = hz.measure(
-        _found(folder, conditions or []),
+        _found(folder, conditions or [], stain),
         stain,
+        quantity=quantity,
         by=by,
+        grid=grid,
+        maps=maps,
+        max_error=max_error,
         dye=dye,
-        threshold=threshold,
-        dyes=["haematoxylin", "DAB" if dye == "haematoxylin" else dye],
+        channel=channel,
+        nifti=nifti,
+        **choices,
         **where(workers, scheduler),
     )
-    for column in table.select_dtypes(
-        exclude=["number", "bool"]
-    ):  # a spreadsheet would run such text as a formula
-        table[column] = [
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
-            for cell in table[column]
-        ]
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        table[column] = [as_text_cell(cell) for cell in table[column]]
     with replacing(out) as file:
-        table.to_csv(file, index=False)
+        table.to_csv(file, index=False, sep="\t" if out.suffix.lower() == ".tsv" else ",")
     print(f"{len(table)} rows: {out}")
 
 
-def _found(out: str, conditions: list[str]) -> hz.Catalog:
+def numbers(option: str, text: str, example: str) -> list[float]:
+    """An option's list of them."""
+    try:
+        return [float(number) for number in text.replace(",", " ").split()]
+    except ValueError:
+        raise hz.InputError(f"{option}: {text!r} is not numbers such as {example}.") from None
+
+
+def _found(out: str, conditions: list[str], stains: list[str] | None = None) -> hz.Catalog:
     catalog = hz.open_catalog(out)
-    for condition in conditions:
+    catalog._stains = stains
+    for condition in sorted(conditions, key=lambda text: text.startswith("verdict=")):
         key, equals, values = condition.partition("=")
         if not equals:
             raise hz.InputError(

@@ -32,7 +32,6 @@ from histozarr.formats._opening import open_image
 from histozarr.formats._shards import compressed_chunks, pack_shard
 from histozarr.formats._slides import SlidePixels
 from histozarr.formats._stores import (
-    UPRIGHT_VERSION,
     Location,
     absolute,
     finish_store,
@@ -205,7 +204,6 @@ class Conversion:
         record = {**image_record(self._image, self._grids), "shard": self._shard, **record}
         if self._turn:
             record["stored_as"] = dataclasses.astuple(self._turn)
-            record["format_version"] = UPRIGHT_VERSION
         if pictures:
             remove(f"{self._staging}/pictures")  # of an attempt that died
             record["pictures"] = write_pictures(zarr.open_group(self._staging), pictures)

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from histozarr._errors import InputError
-from histozarr._text import MAX_TEXT_BYTES, read_text
+from histozarr._text import MAX_TEXT_BYTES, open_text
 from histozarr.formats._files import check_readable, reading, replacing
 from histozarr.grids._grid import Array
 
@@ -25,14 +24,14 @@ def is_geojson(path: Path | str) -> bool:
 def read_geojson(path: Path) -> Any:
     """A file's content. QuPath may have compressed it."""
     check_readable(path)
-    with reading(path, "GeoJSON"):
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive, archive.open(archive.namelist()[0]) as file:
-                return json.loads(file.read(MAX_TEXT_BYTES))
-        if path.suffix.lower() == ".gz":
-            with gzip.open(path) as compressed:
-                return json.loads(compressed.read(MAX_TEXT_BYTES))
-        return json.loads(read_text(path))
+    with reading(path, "GeoJSON"), open_text(path) as file:
+        return json.loads(file.read(MAX_TEXT_BYTES))
+
+
+def class_of(feature: dict[str, Any]) -> str | None:
+    """The class that QuPath gave an object."""
+    kind = (feature.get("properties") or {}).get("classification") or {}
+    return kind if isinstance(kind, str) else kind.get("name") or ": ".join(kind.get("names", []))
 
 
 def map_geojson(

@@ -17,8 +17,7 @@ import fsspec
 from histozarr._errors import InputError, InputWarning
 from histozarr._version import __version__
 
-FORMAT_VERSION = 1
-UPRIGHT_VERSION = 2  # of a volume that is stored in another order than it is read
+FORMAT_VERSION = 2
 STAGING_SUFFIX = ".partial"
 _REQUESTS = 16  # at once, to an object store
 
@@ -83,10 +82,10 @@ def read_record(location: str, kind: str) -> dict[str, Any]:
         fs, path = filesystem(location)
         cause = "is not a whole histozarr store" if fs.exists(path) else "does not exist"
         raise InputError(f"{location}: {cause}. Check the path, or write it again.")
-    if record.get("format_version", 0) > UPRIGHT_VERSION:
+    if record.get("format_version", 0) > FORMAT_VERSION:
         raise InputError(
             f"{location}: has format version {record['format_version']}, and this histozarr "
-            f"reads up to {UPRIGHT_VERSION}. Upgrade histozarr."
+            f"reads up to {FORMAT_VERSION}. Upgrade histozarr."
         )
     if record.get("kind") != kind:
         found = record.get("kind")

@@ -17,10 +17,12 @@ from histozarr.formats._arrays import read_pictures
 from histozarr.formats._stores import Location, absolute, read_record, why_outdated
 from histozarr.formats._transform_store import decode, write_transform_store
 from histozarr.grids._grid import Array, Grid
+from histozarr.images._image import Image
 from histozarr.methods._synthesis.synthetic import Synthesis, Synthetic, as_images
 from histozarr.registration._error_maps import ErrorMap
 from histozarr.registration._schedule import Step
 from histozarr.registration._verdicts import Judgement, Verdict, failing
+from histozarr.report._pictures import overlay_of
 from histozarr.transforms._base import Transform
 
 NO_ERROR_MAP = "This was made by histozarr 0.2, which kept no error maps. Fit or run it again."
@@ -61,6 +63,8 @@ class Fit:
     _draw: Callable[[], dict[str, bytes]]
     _synthetic: Synthetic | None = None
     _errors: ErrorMap | None = None
+    _images: Sequence[Image | None] = (None, None)
+    _location: str | None = None
     _corners: Sequence[Any] = (None, None)  # of the two slides' scanned regions, in pixels
     _judged: Sequence[str] = ()  # the reasons that follow from the evidence
 
@@ -131,7 +135,7 @@ class Fit:
         return self._draw()
 
     def _repr_png_(self) -> bytes:
-        return self._pictures["overlay.png"]
+        return overlay_of(self._pictures, len(self.steps) - 1)
 
     def _repr_html_(self) -> str:
         reasons = "".join(f"<li>{html.escape(reason)}</li>" for reason in self.reasons)
@@ -145,7 +149,8 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         # Drawing holds both images, which should not travel with a result.
-        return {**self.__dict__, "_pictures": self._pictures, "_draw": dict}
+        lighter = {"_pictures": self._pictures, "_draw": dict, "_images": (None, None)}
+        return self.__dict__ | lighter
 
     def __repr__(self) -> str:
         lines = [f"<Fit {self.preset}: {self.verdict}{', mirrored' if self.mirrored else ''}>"]
@@ -183,6 +188,7 @@ def open_fit(location: Location) -> Fit:
     fit = Fit(
         _errors=errors_in(record, location),
         _corners=record.get("corners", (None, None)),
+        _location=location,
         _judged=record.get("judged", ()),
         rivals=decode(record.get("rivals", []), location),
         _synthetic=synthetic and Synthetic(**synthetic),

@@ -59,9 +59,9 @@ class Greyscale:
     def __init__(
         self, image: Image, mask: Image | Array | None = None, photo: bool = False
     ) -> None:
-        self.name, self.ndim, self.grid = image.name, image.ndim, image.grid
+        self.image, self.name, self.ndim, self.grid = image, image.name, image.ndim, image.grid
         self.frame, self.corner = image._frame, image._facts.get("corner")
-        whole, image = image, anatomy_in(image)
+        image = anatomy_in(image)
         levels = list(pyramid_of(image))
         first = next(
             (i for i, p in enumerate(levels) if p.grid.size <= _HELD_PIXELS[self.ndim]),
@@ -82,7 +82,7 @@ class Greyscale:
             near = ndimage.binary_dilation(ndimage.binary_fill_holes(self.found.mask), iterations=3)
             self._foreground = Tissue(near, self.found.grid, self.found.background).as_image("")
         self.background = float(self.found.background.mean())
-        self.given_mask = None if mask is None else _checked_mask(mask, whole)
+        self.given_mask = None if mask is None else _checked_mask(mask, self.image)
         self.tissue = self.found
         if self.given_mask is not None:
             on_grid = _mask_on(self.given_mask, self.found.grid)

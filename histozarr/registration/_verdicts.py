@@ -66,11 +66,15 @@ def tolerance_for(settings: Settings, width: float, voxel: float) -> float:
 
 
 class Findings(NamedTuple):
-    """For reasons: the `keys` that the step accepts, where its `trouble` is, and its `rival`."""
+    """For reasons: the `keys` that the step accepts, where its `trouble` is, and its `rival`.
+
+    The error map stands in for the limits on likeness, unless the user has `demanded` their own.
+    """
 
     keys: Sequence[str] = ()
     trouble: str = ""
     rival: str = "Another placement"
+    demanded: Sequence[str] = ()
 
 
 def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Findings) -> Judgement:
@@ -88,7 +92,9 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Finding
     overlap, similarity, agreement = (
         evidence[key] for key in ("overlap", "similarity", "agreement")
     )
-    is_sure = evidence["error"] < evidence["tolerance"] / 2  # then it is the tissue that stretched
+    is_sure = (
+        evidence["error"] < 0.7 * evidence["tolerance"]
+    )  # then it is the tissue that stretched
     unlike = (
         similarity < _FAR_SHORT * limits.min_similarity
         or agreement < _FAR_SHORT_AGREEMENT * limits.min_agreement
@@ -110,6 +116,13 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Finding
         f"The images are little alike where they were placed (similarity {similarity:.2f}). "
         f"Check that they show the same tissue; if so, give {any_of('rotation', 'landmarks')}.",
     )
+    for key in found.demanded:
+        against(
+            not unlike and evidence[key] < getattr(limits, f"min_{key}"),
+            False,
+            f"Its {key} is {evidence[key]:.2f}, under the `min_{key}` that was set. "
+            "Look at the overlay, and `accept` it if it is right.",
+        )
     against(
         not unlike and evidence["error"] > evidence["tolerance"],
         False,

@@ -1,8 +1,9 @@
 """The pictures that a fit keeps for the report."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -14,23 +15,18 @@ from histozarr._errors import InputError
 from histozarr.formats._files import replacing
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
-from histozarr.images._image import Image, pyramid_of
+from histozarr.images._image import Image, pixels_of, pyramid_of
+from histozarr.images._resampling import resample
 from histozarr.images._thumbnails import eight_bit_colours, thumbnail
 from histozarr.registration._error_maps import ErrorMap
 from histozarr.registration._greyscale import Greyscale
+from histozarr.report._colours import colours_of, error_colours, scale_bar, sides_of
 from histozarr.report._views import EDGE_COLOUR, edges_of, grey_view, view_grid, view_points
 from histozarr.tissue._photos import find_photo_tissue, number_slabs
 from histozarr.transforms._base import Transform
 from histozarr.transforms._distortion import size_change
 
-# By doublings of the tolerance. Blue and red stay apart for the colour-blind.
-_ERROR_COLOURS = {
-    -2: (69, 117, 180),
-    -1: (171, 217, 233),
-    0: (255, 245, 150),
-    1: (244, 109, 67),
-    2: (165, 0, 38),
-}
+_EARLIER_STEPS = 2  # times coarser than the last, since they are seldom looked at
 _JACOBIAN_STRIDE = 6
 _JACOBIAN_RANGE = 1.5  # the change in size, either way, that has the fullest colour
 
@@ -38,50 +34,84 @@ _JACOBIAN_RANGE = 1.5  # the change in size, either way, that has the fullest co
 def encode(picture: Array, format: str = "JPEG") -> bytes:
     """A picture as a file's content."""
     file = io.BytesIO()
-    PIL.Image.fromarray(picture).save(file, format, quality=82, compress_level=1)
+    PIL.Image.fromarray(picture).save(file, format, quality=75, compress_level=1)
     return file.getvalue()
 
 
 def fit_pictures(
     source: Greyscale, target: Greyscale, steps: Sequence[Transform], first: int = 0
 ) -> dict[str, bytes]:
-    """`source` and its `edges`; the target and the Jacobian at each step; `overlay`; `context`."""
-    grid = view_grid(source)
-    points, fixed = view_points(source, grid), grey_view(source, view_points(source, grid), grid)
+    """`source` and its `edges`; the target at each step; `jacobian`, `thumbnail`, `context`."""
+    grid, last = view_grid(source), steps[-1]
+    points = view_points(source, grid)
+    fixed = grey_view(source, points, grid)
+    coloured = np.dstack([fixed] * 3)
+    if source.ndim == 2:
+        shown = resample(source.image, None, grid, fill=source.image._blank)
+        coloured = colours_of(source.image, pixels_of(shown).read_all())
+    jacobian = last.jacobian(source.probes(100)).mean(axis=0)[:, :2]
+    marks = _marks(grid, sides_of(jacobian) if target.ndim == 3 else [])
     edges = edges_of(fixed)[..., None] * np.array([*EDGE_COLOUR, 255], np.uint8)
-    pictures = {"source.jpg": encode(fixed), "edges.png": encode(edges, "PNG")}
-    tissue = source.on_tissue(points).reshape(grid.shape)
+    pictures = {"source.jpg": encode(coloured), "edges.png": _few_colours(_under(edges, marks))}
     for number, step in enumerate(steps, start=first):
-        mapped = step._map_grid(grid) if source.ndim == 2 else step._map(points)
-        warped = grey_view(target, mapped, grid)
+        own = grid if step is last else grid.rescaled(_EARLIER_STEPS)
+        mapped = step._map_grid(own) if source.ndim == 2 else step._map(view_points(source, own))
+        warped = grey_view(target, mapped, own)
         pictures[f"target-{number}.jpg"] = encode(warped)
-        pictures[f"jacobian-{number}.jpg"] = encode(_jacobian_picture(source, step, grid, tissue))
-    panels = np.repeat(np.hstack([fixed, warped, warped])[..., None], 3, axis=2)
-    panels[:, -grid.shape[1] :][edges[..., 3] > 0] = EDGE_COLOUR
-    pictures["overlay.png"] = encode(panels, "PNG")
+    tissue = source.on_tissue(points).reshape(grid.shape)
+    pictures["jacobian.jpg"] = encode(_jacobian_picture(source, last, grid, tissue)[::2, ::2])
+    fitted = np.where(edges_of(warped)[..., None], np.uint8(EDGE_COLOUR), coloured)
+    pictures["thumbnail.jpg"] = encode(cv2.resize(fitted, None, None, 0.4, 0.4, cv2.INTER_AREA))
     if source.ndim == 2:
         outline = points[(tissue & ~ndimage.binary_erosion(tissue)).ravel()]
-        pictures["context.jpg"] = encode(
-            _context(target, steps[-1](outline), steps[-1](source.centre))
-        )
+        pictures["context.jpg"] = encode(_context(target, last(outline), last(source.centre)))
     return pictures
+
+
+def overlay_of(pictures: Mapping[str, bytes], step: int) -> bytes:
+    """A PNG of the source, the target after a step, and that with the source's edges."""
+    if "overlay.png" in pictures and "thumbnail.jpg" not in pictures:  # as 0.2 stored it
+        return pictures["overlay.png"]
+    source, target, edges = (
+        np.asarray(PIL.Image.open(io.BytesIO(pictures[name])).convert("RGBA"))
+        for name in ("source.jpg", f"target-{step}.jpg", "edges.png")
+    )
+    return encode(np.hstack([source, target, _under(target, edges)])[..., :3], "PNG")
+
+
+def _marks(grid: Grid, sides: Sequence[str]) -> Array:
+    """A scale bar, and the sides of the brain at the left, right, top and bottom. RGBA."""
+    height, width = grid.shape
+    picture = PIL.Image.new("RGBA", (width, height))
+    draw = PIL.ImageDraw.Draw(picture)
+    style: dict[str, Any] = {"font_size": 13, "stroke_width": 2, "stroke_fill": "black"}
+    length, caption = scale_bar(width * grid.spacing[0])
+    draw.rectangle((6, height - 10, 6 + length / grid.spacing[0], height - 6), "white", "black")
+    draw.text((6, height - 13), caption.replace("µ", "u"), "white", anchor="ls", **style)
+    places = (9, height / 2), (width - 9, height / 2), (width / 2, 10), (width / 2, height - 10)
+    for place, side in zip(places, sides, strict=False):
+        draw.text(place, side, "white", anchor="mm", **style)
+    return np.asarray(picture)
+
+
+def _under(picture: Array, marks: Array) -> Array:
+    return np.where(marks[..., 3:] > 127, marks[..., : picture.shape[-1]], picture)
+
+
+def _few_colours(picture: Array) -> bytes:
+    file = io.BytesIO()
+    PIL.Image.fromarray(picture).quantize(16).save(file, "PNG", bits=4)
+    return file.getvalue()
 
 
 def error_picture(source: Greyscale, errors: ErrorMap, tolerance: float) -> bytes:
     """The error map on the source: from blue, through yellow at the tolerance, to dark red."""
-    grid = view_grid(source)
+    grid = view_grid(source).rescaled(2)
     points = view_points(source, grid)
     colours = error_colours(errors.at(points).reshape(grid.shape) / tolerance)
     grey = grey_view(source, points, grid)[..., None]
     tissue = source.on_tissue(points).reshape(*grid.shape, 1)
     return encode(np.where(tissue, colours * (0.6 + grey / 640), 245).astype(np.uint8))
-
-
-def error_colours(shares: Array) -> Array:
-    """RGB for errors, as shares of the tolerance."""
-    levels, stops = np.log2(np.maximum(shares, 1e-6)), list(_ERROR_COLOURS)
-    columns = zip(*_ERROR_COLOURS.values(), strict=True)
-    return np.stack([np.interp(levels, stops, column) for column in columns], axis=-1)
 
 
 def _jacobian_picture(source: Greyscale, transform: Transform, grid: Grid, tissue: Array) -> Array:
@@ -106,7 +136,8 @@ def _context(target: Greyscale, outline: Array, centre: Array) -> Array:
     """The whole target with the source's outline on it; of a volume, three views through it."""
     if target.ndim == 2:
         grid = view_grid(target)
-        return _marked(grey_view(target, grid.points(), grid), grid.to_index(outline))
+        view = _marked(grey_view(target, grid.points(), grid), grid.to_index(outline))
+        return _under(view, _marks(grid, []))
     side, pixel = 280, 1.08 * (target.high - target.low).max() / 280
     middle, views = (target.low + target.high) / 2, []
     # Coronal from behind, sagittal from the left, axial from above.
@@ -115,7 +146,8 @@ def _context(target: Greyscale, outline: Array, centre: Array) -> Array:
         grid = Grid.regular((side, side), pixel, -pixel * side / 2)
         origin = centre + (middle - centre) @ frame.T @ frame
         view = grey_view(target, grid.points() @ frame + origin, grid)
-        views.append(_marked(view, grid.to_index((outline - origin) @ frame.T)))
+        view = _marked(view, grid.to_index((outline - origin) @ frame.T))
+        views.append(_under(view, _marks(grid, sides_of(frame.T))))
     return np.hstack(views)
 
 

@@ -5,6 +5,7 @@ from scipy import ndimage
 from skimage.feature import canny
 
 from histozarr.grids._grid import Array, Grid
+from histozarr.grids._smoothing import smoothed
 from histozarr.registration._greyscale import Greyscale
 
 _SIDE = 480
@@ -37,9 +38,9 @@ def grey_view(image: Greyscale, points: Array, grid: Grid) -> Array:
     return np.rint(255 * ((values - low) / (high - low or 1)).clip(0, 1)).astype(np.uint8)
 
 
-def edges_of(view: Array) -> Array:
+def edges_of(view: Array, sigma: float = 2) -> Array:
     """The main outlines in a view."""
-    smooth = ndimage.gaussian_filter(view.astype(np.float32), 2)
+    smooth = smoothed(view, sigma, truncate=4)
     slopes = np.hypot(ndimage.sobel(smooth, 0), ndimage.sobel(smooth, 1))
     strong = max(np.percentile(slopes, 85), 0.25 * np.percentile(slopes, 99.5), 1e-3)
     return canny(smooth, sigma=0, low_threshold=0.6 * strong, high_threshold=strong, mode="nearest")

@@ -120,13 +120,21 @@ class Anatomy:
         )
         return _compose([*broad, self._grain[tiled], self._vessels[tiled]], softness=0.06)
 
+    @functools.cached_property
+    def _slopes(self) -> tuple[Array, ...]:
+        return tuple(np.gradient(ndimage.gaussian_filter(self._white, 2.5)))
+
+    def depths(self) -> Array:
+        """On the 1 mm grid: from 0 at the pia to 1 at the white matter and on to 2; NaN outside."""
+        brain, white = self._brain > 0.68, self._white > 0.42
+        below, above, within = map(ndimage.distance_transform_edt, (brain, ~white, white))
+        cortex = (below - 0.5) / np.maximum(below + above - 1, 1)
+        return np.where(white, np.minimum(1 + within / 4, 2), np.where(brain, cortex, np.nan))
+
     def fibres(self, points: Array) -> Array:
         """Unit vectors that run along the white matter's surface, as fibres under a cortex do."""
-        smooth = ndimage.gaussian_filter(self._white, 2.5)
         index = np.moveaxis(points - self.origin, -1, 0)
-        normals = np.stack(
-            [ndimage.map_coordinates(g, index, order=1) for g in np.gradient(smooth)], -1
-        )
+        normals = np.stack([ndimage.map_coordinates(g, index, order=1) for g in self._slopes], -1)
         along = np.cross(normals + np.array([1e-3, 0, 0]), [0, 1, 0.2])
         return along / np.linalg.norm(along, axis=-1, keepdims=True)
 

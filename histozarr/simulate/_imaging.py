@@ -14,7 +14,7 @@ BOARD = np.array([28, 32, 40], np.float32)
 STAINS = ("PLP", "Nissl", "Iba1", "SMI-312", "CD68")
 
 # Optical densities in red, green and blue (Ruifrok and Johnston 2001).
-_HAEMATOXYLIN, _DAB = (
+HAEMATOXYLIN, DAB = (
     np.array([0.65, 0.70, 0.29], np.float32),
     np.array([0.27, 0.57, 0.78], np.float32),
 )
@@ -99,9 +99,9 @@ def scan(
         ) * np.uint8(bit)
     codes = np.arange(8)[:, None]
     density = (
-        (codes & 1) * 0.05 * _HAEMATOXYLIN
-        + (codes >> 1 & 1) * 0.55 * _HAEMATOXYLIN
-        + (codes >> 2) * 0.8 * _DAB
+        (codes & 1) * 0.05 * HAEMATOXYLIN
+        + (codes >> 1 & 1) * 0.55 * HAEMATOXYLIN
+        + (codes >> 2) * 0.8 * DAB
     )
     return cv2.GaussianBlur((243 * 10.0**-density).astype(np.uint8)[code], (3, 3), 0.5)
 

@@ -1,6 +1,7 @@
 """Slabs, blocks and sections of a simulated brain, each with its true map."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import cv2
@@ -17,6 +18,7 @@ from histozarr.simulate._imaging import (
     scan,
     stain_shares,
 )
+from histozarr.simulate._textures import stained
 
 _FACE = (170.0, 160.0)  # mm
 _FACE_PIXEL = 0.125
@@ -33,6 +35,7 @@ class Picture:
     points: Array
     on_face: Array
     in_world: Array
+    cells: Mapping[str, Array] = field(default_factory=dict)  # by class, in pixels
 
 
 class Slab:
@@ -117,9 +120,17 @@ class Slab:
         return self._picture(photograph(colours, rng), pixel, view, present, pixel, depth)
 
     def section(
-        self, block: Block | None, stain: str, depth: float = 0.0, enlargement: int = 4
+        self,
+        block: Block | None,
+        stain: str,
+        depth: float = 0.0,
+        enlargement: int = 4,
+        strength: float | None = None,
     ) -> Picture:
-        """A shrunken, warped and torn section, any way up, of a block or of the whole face."""
+        """A shrunken, warped and torn section, any way up, of a block or of the whole face.
+
+        With the `strength` of its staining, it shows fibres and cells, and not just specks.
+        """
         rng = self._rng
         swelling = np.diag(1 / rng.uniform(0.82, 0.92, 2))
         linear = (
@@ -137,9 +148,15 @@ class Slab:
         pixel = _SECTION_MAP_PIXEL * (1 if block else 2)
         # The maps' pixels each cover several of the scan's, whose first centre is the origin.
         on_face, gap = view.with_gap(view.pixels(pixel) + (pixel - pixel / enlargement) / 2)
-        tissue = self.anatomy.at(self.cut(on_face, depth))
+        world = self.cut(on_face, depth)
+        tissue = self.anatomy.at(world)
         present = tissue.brain * ~gap * (block.holds(on_face) if block else 1)
-        pixels = scan(present, stain_shares(tissue, stain), enlargement, rng)
+        cells: dict[str, Array] = {}
+        if strength is None:
+            pixels = scan(present, stain_shares(tissue, stain), enlargement, rng)
+        else:
+            fibres = _within_section(self.anatomy.fibres(world), world)
+            pixels, _, cells = stained(present, tissue, fibres, stain, enlargement, rng, strength)
         picture = self._picture(pixels, pixel / enlargement, view, present > 0.9, pixel, depth)
         whole = ~view.with_gap(picture.points)[1]
         return replace(
@@ -147,6 +164,7 @@ class Slab:
             points=picture.points[whole],
             on_face=picture.on_face[whole],
             in_world=picture.in_world[whole],
+            cells=cells,
         )
 
     def _picture(
@@ -162,3 +180,12 @@ class Slab:
         return Picture(
             pixels, pixel_size, view, points, view(points), self.cut(view(points), depth)
         )
+
+
+def _within_section(directions: Array, world: Array) -> Array:
+    """World directions as the slide shows them, given where each of its pixels lies."""
+    y, x = np.gradient(world, axis=(0, 1))
+    (xx, xy, yy), along = ((a * b).sum(-1) for a, b in ((x, x), (x, y), (y, y))), directions
+    first, second = (x * along).sum(-1), (y * along).sum(-1)
+    flat = np.stack([yy * first - xy * second, xx * second - xy * first], axis=-1)
+    return flat / (np.linalg.norm(flat, axis=-1, keepdims=True) + 1e-30)

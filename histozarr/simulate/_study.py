@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 
 from histozarr.simulate._anatomy import Anatomy
 from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._imaging import write_jpeg, write_svs
 from histozarr.simulate._sampled_slabs import Picture, Slab
-from histozarr.simulate._scans import other_maps, structural, write_nifti
+from histozarr.simulate._scans import nifti, other_maps, structural, write_nifti
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Protocol:
         0.6,
     )  # of the sections below each block's face, in turn
     whole_section: bool = False
+    photos: bool = True  # without them, each sample is given its rough `centre`
+    strength: float | None = None  # of staining. With it come fibres, cells and a map of depth.
 
 
 @dataclass(frozen=True)
@@ -53,14 +56,15 @@ def write_subject(
         write_jpeg(folder / name / "photos" / f"{stem}.jpg", picture.pixels)
         return f"{name}/photos/{stem}.jpg"
 
-    def slides(sections: dict[str, Picture], sample: str) -> dict[str, str]:
+    def slides(sections: dict[str, Picture], sample: str) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
         for stain, section in sections.items():
-            write_svs(
-                folder / name / "slides" / f"{sample}_{stain}.svs",
-                section.pixels,
-                section.pixel_size,
-            )
-        return {stain: f"{name}/slides/{sample}_{stain}.svs" for stain in sections}
+            entries[stain] = path = f"{name}/slides/{sample}_{stain}.svs"
+            write_svs(folder / path, section.pixels, section.pixel_size)
+            if section.cells:
+                entries[stain] = {"path": path, "cells": path.replace(".svs", ".tsv")}
+                _write_detections(folder / entries[stain]["cells"], section)
+        return entries
 
     entry: dict[str, Any] = {
         "metadata": {"diagnosis": protocol.diagnosis, "age": protocol.age},
@@ -77,6 +81,12 @@ def write_subject(
             if kind
             else f"{name}/mri/{scan}.nii.gz"
         )
+    if protocol.strength:
+        affine = nibabel.affines.from_matvec(np.eye(3), anatomy.origin)
+        write_nifti(folder / name / "mri/depth.nii.gz", nifti(np.float32(anatomy.depths()), affine))
+        (folder / name / "mri/atlas.csv").write_text("label,name\n1,grey matter\n2,white matter\n")
+        entry["mri"]["depth"] = {"path": f"{name}/mri/depth.nii.gz", "in_stack": False}
+        entry["mri"]["atlas"]["names"] = f"{name}/mri/atlas.csv"
     truths: dict[str, Truth] = {}
     for number, y in enumerate(protocol.slabs, start=1):
         slab, slab_name = (
@@ -88,36 +98,34 @@ def write_subject(
             f"slab-{number}",
         )
         blocks = slab.choose_blocks(protocol.blocks)
-        stages = [slab.photo(blocks[:removed]) for removed in range(len(blocks) + 1)]
-        photos = [photo(stage, f"{slab_name}_{n}") for n, stage in enumerate(stages)]
-        entry["slabs"][slab_name] = {
-            "photos": rng.permutation(photos).tolist(),
-            "pixel_size": stages[0].pixel_size,
-            "plane": "coronal",
-        }
+        if protocol.photos:
+            stages = [slab.photo(blocks[:removed]) for removed in range(len(blocks) + 1)]
+            photos = [photo(stage, f"{slab_name}_{n}") for n, stage in enumerate(stages)]
+            entry["slabs"][slab_name] = {
+                "photos": rng.permutation(photos).tolist(),
+                "pixel_size": stages[0].pixel_size,
+                "plane": "coronal",
+            }
         for letter, block in zip("ABCDEFGHIJKL", blocks, strict=False):
             sample, depth = f"{number}{letter}", protocol.depths[len(truths) % len(protocol.depths)]
-            face = slab.block_photo(block)
+            face = slab.block_photo(block) if protocol.photos else None
             sections = {
-                stain: slab.section(block, stain, depth + 0.01 * n)
+                stain: slab.section(block, stain, depth + 0.01 * n, strength=protocol.strength)
                 for n, stain in enumerate(protocol.stains)
             }
-            entry["samples"][sample] = {
-                "slab": slab_name,
-                "block_photo": {
-                    "path": photo(face, f"block-{sample}"),
-                    "pixel_size": face.pixel_size,
-                },
-                "guide": protocol.stains[0],
-                "stains": slides(sections, sample),
-            }
-            truths[sample] = Truth(
-                depth, {s: _light(p) for s, p in sections.items()}, _light(face), _light(stages[0])
-            )
+            truths[sample] = Truth(depth, {s: _light(p) for s, p in sections.items()})
+            roughly = 5 * (slab.cut(block.centre[None])[0] / 5).round()
+            route: dict[str, Any] = {"plane": "coronal", "centre": roughly.tolist()}
+            if face:
+                picture = {"path": photo(face, f"block-{sample}"), "pixel_size": face.pixel_size}
+                route = {"slab": slab_name, "block_photo": picture}
+                truths[sample] = replace(truths[sample], block=_light(face), slab=_light(stages[0]))
+            own = {"guide": protocol.stains[0], "stains": slides(sections, sample)}
+            entry["samples"][sample] = route | own
     if protocol.whole_section:
         sections = {
             protocol.stains[0]: Slab(anatomy, CutSurface.draw(rng, -10), rng).section(
-                None, protocol.stains[0], enlargement=3
+                None, protocol.stains[0], enlargement=3, strength=protocol.strength
             )
         }
         entry["samples"]["whole"] = {"plane": "coronal", "stains": slides(sections, "whole")}
@@ -126,4 +134,13 @@ def write_subject(
 
 
 def _light(picture: Picture) -> Picture:
-    return replace(picture, pixels=np.empty(0))
+    return replace(picture, pixels=np.empty(0), cells={})
+
+
+def _write_detections(path: Path, section: Picture) -> None:
+    """As QuPath exports them."""
+    lines = ["Object type\tClassification\tCentroid X µm\tCentroid Y µm"]
+    for name, pixels in section.cells.items():
+        microns = 1000 * section.pixel_size * (pixels + 0.5)
+        lines += [f"Cell\t{name}\t{x:.1f}\t{y:.1f}" for x, y in microns.tolist()]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")

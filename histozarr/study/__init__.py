@@ -13,6 +13,7 @@ from histozarr.study._results.spaces import Spaces, open_spaces
 from histozarr.study._results.stacks import open_stack
 from histozarr.study._results.volumes import Volume, open_volume
 from histozarr.study._spec.check import check
+from histozarr.study._spec.drafting import init
 
 measure: Callable[..., Any]
 
@@ -25,6 +26,7 @@ __all__ = [
     "apply",
     "check",
     "export",
+    "init",
     "measure",
     "open_catalog",
     "open_spaces",

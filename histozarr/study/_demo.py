@@ -21,7 +21,21 @@ from histozarr.study._results.spaces import Spaces, open_spaces
 if TYPE_CHECKING:
     from distributed import Client
 
-DEMO = {"sub-01": Protocol(1, "MND", 64, whole_section=True), "sub-02": Protocol(2, "control", 71)}
+# Two brains with all their photos, and four of which one block is left, each from its own batch.
+_ONE_BLOCK: dict[str, Any] = {
+    "slabs": (-20,),
+    "blocks": 1,
+    "stains": ("PLP", "Iba1"),
+    "photos": False,
+}
+DEMO = {
+    "sub-01": Protocol(1, "MND", 64, whole_section=True, strength=1.0),
+    "sub-02": Protocol(2, "control", 71, strength=0.8),
+    "sub-03": Protocol(3, "MND", 58, strength=0.65, **_ONE_BLOCK),
+    "sub-04": Protocol(4, "control", 62, strength=1.3, **_ONE_BLOCK),
+    "sub-05": Protocol(5, "MND", 77, strength=1.2, **_ONE_BLOCK),
+    "sub-06": Protocol(6, "control", 80, strength=0.7, **_ONE_BLOCK),
+}
 MOSAIC = Dissection(3)
 _MARK = "# Simulated by `histozarr demo`.\n"
 

@@ -306,7 +306,7 @@ def test_openslide_is_the_fallback(picture, tmp_path, monkeypatch):
     with pytest.raises(hz.InputError, match="b.mrxs: cannot be read"):
         hz.open_image(tmp_path / "b.mrxs")
     monkeypatch.setitem(sys.modules, "openslide", None)
-    with pytest.raises(hz.InputError, match="pip install openslide"):
+    with pytest.raises(hz.InputError, match="the extra `openslide`"):
         hz.open_image(tmp_path / "b.mrxs")
 
 

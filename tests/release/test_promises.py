@@ -44,7 +44,7 @@ def test_every_dependency_is_used_and_has_a_lower_bound():
     listed = tomllib.loads((HERE.parents[1] / "pyproject.toml").read_text())["project"][
         "dependencies"
     ]
-    modules = {"nilearn"}  # its data is read without importing it
+    modules = {"nilearn", "h5py"}  # one's data is read, and nibabel needs the other for MINC 2
     for file in PACKAGE.rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):

@@ -22,7 +22,8 @@ def redone(results):
 def test_a_stack_holds_every_stain_and_map_where_it_belongs(finished):
     location = finished.out / "007/stacks/front.zarr"
     stack = hz.open_stack(location)
-    assert list(stack) == ["PLP", "Iba1", "T1", "Y", "mri_x", "mri_y", "mri_z"]
+    own = ["mri_x", "mri_y", "mri_z", "mri_error", "mri_error_Iba1", "tissue"]
+    assert list(stack) == ["PLP", "Iba1", "T1", "Y", *own]
     assert all(variable.chunks for variable in stack.values())
     tissue = stack.PLP.values < 200
     assert np.abs(stack.PLP + stack.T1 - 255).values[tissue].mean() < 2
@@ -207,10 +208,8 @@ def test_a_misspelt_search_key_is_not_an_empty_result(finished):
 
 def test_plain_intake_opens_a_moved_catalogue(small, finished, pytestconfig):
     catalog = intake.open_catalog(str(small.out / "catalog.yaml"))
-    assert (
-        sorted(catalog) == ["007/back", "007/front"]
-        and str(finished.out) not in (small.out / "catalog.yaml").read_text()
-    )
+    assert sorted(catalog) == ["007/back", "007/front"]
+    assert str(small.out) in catalog["007/back"].kwargs["store"]
     xr.testing.assert_equal(catalog["007/back"].read(), hz.open_catalog(small.out)["007/back"])
     entry_point = intake.open_catalog(str(pytestconfig.rootpath / "catalog/catalog.yaml"))
     assert list(entry_point(study=str(small.out)).stacks.read().search(age=71)) == ["007/back"]

@@ -140,6 +140,7 @@ def judged_block(
         transform=steps[-1].transform,
         steps=steps,
         mirrored=mirrored,
+        _images=(None, mri.image),
         _errors=fit._errors and fit._errors.moved(block.to_frame.inverse()),
         _source_grid=block.original,
     )

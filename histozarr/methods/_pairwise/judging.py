@@ -11,6 +11,7 @@ from histozarr.methods._fit import Fit, judged_as
 from histozarr.methods._pairwise.refinement import without_cut_edges
 from histozarr.methods._pairwise.starts import Hints, centred, is_blank
 from histozarr.methods._planes import orientation
+from histozarr.methods._presets import load_settings
 from histozarr.registration._error_maps import ErrorMap, estimate_errors
 from histozarr.registration._evidence import gather_evidence, lead_in, match_of
 from histozarr.registration._greyscale import Greyscale
@@ -73,7 +74,13 @@ def _measured(fit: Fit, schedule: Schedule) -> Fit:
 def _judged(fit: Fit, source: Greyscale, settings: Settings, doubts: Sequence[str]) -> Fit:
     assert fit._errors is not None
     keys = _KEYS["series-to-mri"] if "departure" in fit.evidence else _KEYS.get(fit.preset, _MENDS)
+    limits, usual = settings.verdict, load_settings(fit.preset, template=settings.template).verdict
+    raised = {
+        "similarity": limits.min_similarity > usual.min_similarity,
+        "agreement": limits.min_agreement > usual.min_agreement,
+    }
     found = Findings(keys, fit._errors.trouble(fit.evidence["tolerance"]))
+    found = found._replace(demanded=[key for key in raised if raised[key]])
     if fit.rivals and fit.transform.target_ndim == 3:
         ours, other = (each(source.centre) for each in (fit.transform, fit.rivals[0]))
         if np.linalg.norm(ours - other) > source.width / 10:
@@ -148,6 +155,7 @@ def _unjudged(
         settings=settings.model_dump(mode="json"),
         _source_grid=source.frame,
         _target_grid=target.frame,
+        _images=(source.image, target.image),
         _corners=(source.corner, target.corner),
         _draw=functools.partial(fit_pictures, source, target, [step.transform for step in steps]),
     )

@@ -41,7 +41,8 @@ def fit_pair(
         return judged_fit(schedule, best.steps, preset, best.rivalry)
     searched = target.ndim == 3 and not (hints.initial or hints.landmarks)
     symmetric = searched and mirror_plane(target, settings.template) is not None
-    assumed = symmetric and not hints.face and settings.search.mirror == "both"
+    assumed = symmetric and not hints.face and hints.mirrored is None
+    assumed = assumed and settings.search.mirror == "both"
     if assumed:
         schedule = usual_face(schedule)
     found = locate(schedule, hints)

@@ -39,6 +39,7 @@ class Hints:
     hemisphere: str | None = None
     rotation: float | None = None
     region: Array | None = None  # points of the target, some of which the source covers
+    mirrored: bool | None = None
     backwards: bool = False  # `rotation` turns the target, and not the source
 
     def __post_init__(self) -> None:
@@ -120,6 +121,8 @@ def find_starts(
     mirrors = settings.mirrors
     if hints.face and target.ndim == 3:
         mirrors = [FACES[hints.face][1]]
+    if hints.mirrored is not None:
+        mirrors = [hints.mirrored]
     if hints.landmarks and _spans_a_plane(hints.landmarks.source):
         points = hints.landmarks.source, hints.landmarks.target
         poses = [similarity_between(*points, m) for m in (mirrors if target.ndim == 2 else [False])]

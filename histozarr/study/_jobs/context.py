@@ -10,14 +10,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from histozarr._errors import InputError, InputWarning
 from histozarr.formats._notes import read_notes
 from histozarr.formats._stores import read_attributes
+from histozarr.methods._fit import Fit
 from histozarr.registration._verdicts import Judgement, Verdict, failing
 from histozarr.study._jobs.job import Job, Ref, Work, digest_of
 from histozarr.study._jobs.outdating import confirm
 
 ACCEPTED = "+accepted"  # ends a digest, so that what follows from that store is made again
+REJECTED = "+rejected"
 
 _log = logging.getLogger("histozarr")
 
@@ -33,6 +37,8 @@ class Facts:
         accepted: the reasons that the user has overruled, here or upstream.
         remarks: what was assumed or found, to be said once; `notes` are for the report alone.
         position: of a section, how far along its series it was found, in mm.
+        likeness: of a fit, what a ruling from the viewer is tied to.
+        error_share: of a fit, its error as a share of the tolerance.
         intact, intact_image, order: of a slab's photos.
         stain_verdicts: of each stain's and map's own way into the MRI, apart from the others'.
     """
@@ -48,6 +54,8 @@ class Facts:
     intact: int = 0
     intact_image: str | None = None
     order: Sequence[str] = ()
+    likeness: str | None = None
+    error_share: float | None = None
     guide: str | None = None
     reference: str | None = None
     stains: Sequence[str] = ()
@@ -159,7 +167,16 @@ class Context:
             return None
         parts, facts = made.get("parts", {}), picked(Facts, made.get("facts", {}))
         outcome = Outcome(made["digest"], made["verdict"], made["reasons"], parts, facts)
-        if self.job.accepted and outcome.judgement.can_be_accepted:
+        ruling = self.job.rulings.get(facts.likeness or made["digest"])
+        if ruling == "rejected":
+            rejection = failing(["It was rejected in the viewer."])
+            return replace(
+                outcome,
+                digest=made["digest"] + REJECTED,
+                verdict=rejection.verdict,
+                reasons=list(rejection.reasons),
+            )
+        if (ruling or self.job.accepted) and outcome.judgement.can_be_accepted:
             facts = replace(facts, accepted=made["reasons"])
             return Outcome(made["digest"] + ACCEPTED, Judgement().verdict, [], parts, facts)
         return outcome
@@ -177,6 +194,20 @@ class Context:
                 outcome = self.upstream.get(key, Outcome())
                 digests[key] = outcome.parts.get(part, outcome.digest)
         return digests
+
+
+@dataclass(frozen=True)
+class Preview(Context):
+    """In which a job's fit is handed back in `fits`, and nothing is written."""
+
+    fits: list[Fit] = field(default_factory=list)
+
+
+def likeness_of(fit: Fit) -> str:
+    """The same for two fits that put tissue in the same place, to a hundredth of a millimetre."""
+    grid = fit._source_grid
+    landed = fit.transform(grid.rescaled(np.array(grid.shape[::-1]) / 3).points())
+    return digest_of((landed.round(2) + 0.0).tolist())
 
 
 def attempt(context: Context, task: Work, earlier: Sequence[Outcome | None]) -> Outcome | None:

@@ -10,7 +10,7 @@ from histozarr._errors import InputError
 from histozarr._version import __version__
 from histozarr.formats._stores import FORMAT_VERSION, filesystem, is_url, write_file
 from histozarr.registration._verdicts import Verdict
-from histozarr.study._jobs.context import ACCEPTED, Facts, Outcome, filled, picked
+from histozarr.study._jobs.context import Facts, Outcome, filled, picked
 from histozarr.study._jobs.job import About, Job, Role, digest_of
 from histozarr.study._jobs.layout import RESULTS
 
@@ -63,7 +63,7 @@ def write_index(
         for key, job in jobs.items()
         if (outcome := outcomes.get(key))
     }
-    seen = {key: o.digest.removesuffix(ACCEPTED) for key, o in outcomes.items() if o.digest}
+    seen = {key: o.digest.partition("+")[0] for key, o in outcomes.items() if o.digest}
     kept = {
         key: at for key, at in {**seen, **accepted}.items() if key in jobs and jobs[key].accepted
     }

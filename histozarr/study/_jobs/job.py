@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 from histozarr.formats._assembly import Assembly, Writer, write_alone
 
 if TYPE_CHECKING:
+    from histozarr.methods._pairwise.starts import Hints
     from histozarr.study._jobs.context import Context
+    from histozarr.study._jobs.corrections import Correction
 
 Role: TypeAlias = Literal["convert", "import", "fit", "search", "sites", "stack", "slab", "volume"]
 Need: TypeAlias = Literal["needs", "wants", "consults"]
@@ -105,9 +107,16 @@ class Job(ABC):
 
     role: ClassVar[Role] = "search"
     version: ClassVar[int] = 1
+    is_correctable: ClassVar[bool] = False
 
     about: About = field(metadata=UNSEEN)
     accepted: bool = field(default=False, metadata=UNSEEN)
+    rulings: Mapping[str, str] = field(default_factory=dict, metadata=UNSEEN)  # from the viewer
+    correction: Correction | None = None  # likewise, if it `is_correctable`
+
+    def corrected(self, hints: Hints) -> Hints:
+        """The hints for its fit, with what the user has fixed."""
+        return self.correction.of(hints) if self.correction else hints
 
     @abstractmethod
     def run(self, context: Context) -> None:

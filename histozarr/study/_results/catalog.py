@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
-import re
+import itertools
+import os
+import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from histozarr._errors import InputError
-from histozarr._yaml import Plain
-from histozarr.formats._stores import FORMAT_VERSION, Location, absolute, write_file
+from histozarr._errors import InputError, InputWarning
+from histozarr.formats._patterns import natural_order
+from histozarr.formats._stores import (
+    FORMAT_VERSION,
+    Location,
+    absolute,
+    join,
+    read_record,
+    write_file,
+)
+from histozarr.registration._verdicts import Verdict, worst
 from histozarr.study._jobs.index import read_index, read_json, write_json
-from histozarr.study._jobs.layout import CATALOG, CATALOG_TABLE
+from histozarr.study._jobs.layout import CATALOG, CATALOG_TABLE, file_name
+from histozarr.study._results.conditions import as_condition, meets
+from histozarr.study._results.recipes import location_of
 from histozarr.study._results.stacks import open_stack
 
 if TYPE_CHECKING:
@@ -21,16 +35,24 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ALIASES = {"stain": "stains", "map": "maps", "mri": "maps"}
+_MOST_LISTED = 20
 
 
 class Catalog(Mapping[str, "xr.Dataset"]):
     """A study's stacks by name, `subject/sample`. Each opens lazily when it is looked up."""
 
     def __init__(
-        self, out: str, entries: Mapping[str, Mapping[str, Any]], keys: Sequence[str] | None = None
+        self,
+        out: str,
+        entries: Mapping[str, Mapping[str, Any]],
+        keys: Sequence[str] | None = None,
+        verdicts: Mapping[str, Mapping[str, Verdict]] | None = None,
     ) -> None:
-        self._out, self._entries = out, entries
+        self._entries, self._folders = entries, dict.fromkeys(entries, out)
         self._keys = keys or list(dict.fromkeys(key for entry in entries.values() for key in entry))
+        self._outs, self._verdicts = [out], dict(verdicts or {})
+        self._stains: Any = None  # the condition on stains that it was narrowed by
+        self._why_empty = ""
 
     def __getitem__(self, name: str) -> xr.Dataset:
         return open_stack(self.location(name))
@@ -46,38 +68,81 @@ class Catalog(Mapping[str, "xr.Dataset"]):
 
     def location(self, name: str) -> str:
         """Where a stack is stored, for `open_stack` with another `pixel_size`."""
-        return f"{self._out}/{self._entries[name]['path']}"
+        return f"{self._folders[name]}/{self._entries[name]['path']}"
 
     @property
     def volumes(self) -> dict[str, str]:
         """Where the study's series and mosaics lie, for `open_volume`, by `subject/name/stain`."""
         return {
-            f"{e.about.subject}/{e.about.volume}/{e.about.volume_of}": f"{self._out}/{key}"
-            for key, e in read_index(self._out).entries.items()
+            f"{e.about.subject}/{e.about.volume}/{e.about.volume_of}": f"{out}/{key}"
+            for out in self._outs
+            for key, e in read_index(out).entries.items()
             if e.role == "volume" and e.made
         }
 
     def search(self, /, **wanted: Any) -> Catalog:
         """The stacks that meet every condition.
 
-        Keys are `subject`, `sample`, `slab`, `series`, `block`, `stain`, `map`, `verdict` and
-        the study's metadata.
-        A list or set means any of its values. `slice(60, 70)`, `(60, 70)` and `"60..70"` are a
-        range with both ends included, and either may be left open.
+        Args:
+            wanted: by `subject`, `sample`, `slab`, `series`, `block`, `stain`, `map`, `verdict` or
+                any metadata, in any letter case. A list or set means any of its values.
+                `slice(60, 70)`, `(60, 70)` and `"60..70"` are a range with both ends included, and
+                either may be left open; dates go likewise. With a `stain`, `verdict` is its own.
+
+        Returns:
+            A narrower catalogue. If that is empty, an `InputWarning` lists the values that exist.
+
+        Raises:
+            InputError: if no stack has such a key.
         """
-        entries = self._entries
-        for key, condition in wanted.items():
-            key = key if key in self._keys else _ALIASES.get(key, key)
-            if self._keys and key not in self._keys:
-                known = [*self._keys, *_ALIASES]
-                nearest = difflib.get_close_matches(key, known, n=1)
-                hint = f"Did you mean {nearest[0]}?" if nearest else f"Keys: {', '.join(known)}."
-                raise InputError(f"No stack has the key {key!r}. {hint}")
-            condition = _as_range(condition)
-            entries = {
-                name: entry for name, entry in entries.items() if _meets(entry.get(key), condition)
-            }
-        return Catalog(self._out, entries, self._keys)
+        found = copy.copy(self)
+        conditions = {self._key(key): as_condition(value) for key, value in wanted.items()}
+        found._stains = conditions.get("stains", self._stains)
+        for key, condition in conditions.items():
+            values = {name: found._value(name, key) for name in found._entries}
+            found._entries = {n: found._entries[n] for n in values if meets(values[n], condition)}
+            if values and not found._entries:
+                each = (v for o in values.values() for v in (o if isinstance(o, list) else [o]))
+                known = sorted({str(v) for v in each if v is not None}, key=natural_order)
+                listed = ", ".join(known[:_MOST_LISTED]) + ", …" * (len(known) > _MOST_LISTED)
+                found._why_empty = f"No stack matches on {key}. Its values are: {listed}."
+                warnings.warn(found._why_empty, InputWarning, stacklevel=2)
+        return found
+
+    def _key(self, key: str) -> str:
+        spelt = {own.casefold(): own for own in self._keys}
+        found = key if key in self._keys else _ALIASES.get(key.lower()) or spelt.get(key.casefold())
+        if self._keys and found is None:
+            known = [*self._keys, *_ALIASES]
+            nearest = difflib.get_close_matches(key, known, n=1)
+            hint = f"Did you mean {nearest[0]}?" if nearest else f"Keys: {', '.join(known)}."
+            raise InputError(f"No stack has the key {key!r}. {hint}")
+        return found or key
+
+    def _value(self, name: str, key: str) -> Any:
+        entry = self._entries[name]
+        if key == "verdict" and self._stains is not None:
+            return [self._verdict(name, [s]) for s in entry["stains"] if meets(s, self._stains)]
+        return entry.get(key)
+
+    def _verdict(self, name: str, layers: Sequence[str]) -> Verdict:
+        """Of some stains and maps of a stack alone; the stack's, where they have none."""
+        own = self._verdicts.get(name, {})
+        known = [own[layer] for layer in layers if layer in own]
+        return worst(known) if known else self._entries[name]["verdict"]
+
+    def to_datatree(self) -> xr.DataTree:
+        """Every stack, lazily, at `subject/sample`, with its metadata as attributes."""
+        import xarray as xr
+
+        stacks = {}
+        for name, entry in self._entries.items():
+            own = [entry["subject"], entry["sample"]]
+            parts = [*name.removesuffix("/".join(own)).split("/")[:-1], *own]
+            about = {key: value for key, value in entry.items() if value is not None}
+            path = "/".join(file_name(p) if "/" in p or not p.strip(".") else p for p in parts)
+            stacks[path] = self[name].assign_attrs(about)
+        return xr.DataTree.from_dict(stacks)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each stack, with everything that can be searched."""
@@ -91,67 +156,60 @@ class Catalog(Mapping[str, "xr.Dataset"]):
 
     def __repr__(self) -> str:
         names = ", ".join(list(self)[:6]) + (", …" if len(self) > 6 else "")
-        return f"<Catalog of {len(self)} stacks: {names}>"
+        return f"<Catalog of {len(self)} stacks: {names or self._why_empty}>"
 
     def _repr_html_(self) -> str:
         return self.to_dataframe().drop(columns="path", errors="ignore").to_html(max_rows=40)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def open_catalog(out: Location | Sequence[Location], *more: Location) -> Catalog:
+    """The stacks in a study's output folder, or in several.
+
+    Args:
+        out, more: output folders, or their `catalog.yaml`. Where two hold a stack of one name,
+            both are named `folder/subject/sample`.
+
+    Returns:
+        A mapping from `subject/sample` to stacks, which can be searched.
+
+    Raises:
+        InputError: if a folder holds no study's results.
+    """
+    given = [out] if isinstance(out, str | os.PathLike) else out
+    outs = list(dict.fromkeys(absolute(o).removesuffix(f"/{CATALOG}") for o in (*given, *more)))
+    if not outs:
+        raise InputError("Name at least one output folder.")
+    tables = {folder: read_json(folder, CATALOG_TABLE) for folder in outs}
+    uses = Counter(name for table in tables.values() for name in table["stacks"])
+    levels = zip(*(folder.split("/") for folder in outs), strict=False)
+    shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
+    entries, folders, verdicts = {}, {}, {}
+    for folder, table in tables.items():
+        for name, entry in table["stacks"].items():
+            own = name if uses[name] == 1 else "/".join([*folder.split("/")[shared:], name])
+            entries[own], folders[own] = entry, folder
+            verdicts[own] = table.get("verdicts", {}).get(name, {})
+    catalog = Catalog(outs[0], entries, verdicts=verdicts)
+    catalog._outs, catalog._folders = outs, folders
+    return catalog
 
 
-def _as_range(condition: Any) -> Any:
-    if isinstance(condition, str) and (
-        ends := re.fullmatch(r"(-?\d+(?:\.\d+)?)?\.\.(-?\d+(?:\.\d+)?)?", condition)
-    ):
-        return slice(*(float(end) if end else None for end in ends.groups()))
-    if (
-        isinstance(condition, tuple)
-        and len(condition) == 2
-        and all(end is None or _is_number(end) for end in condition)
-    ):
-        return slice(*condition)
-    if hasattr(condition, "tolist"):
-        return condition.tolist()
-    return (
-        [_as_range(c) for c in condition]
-        if isinstance(condition, list | tuple | set | frozenset)
-        else condition
-    )
+def as_catalog(value: Any) -> Catalog:
+    """A catalogue as it is; or that of an output folder, or of one stack."""
+    if isinstance(value, Catalog):
+        return value
+    location = location_of(value)
+    if not location.endswith(".zarr"):
+        return open_catalog(location)
+    record = read_record(location, "stack")
+    catalog = open_catalog(join(location, "../../.."))
+    name = f"{record['subject']}/{record['sample']}"
+    catalog._entries = {name: catalog._entries[name]} if name in catalog else {}
+    return catalog
 
 
-def _meets(value: Any, condition: Any) -> bool:
-    if isinstance(value, list):
-        return any(_meets(item, condition) for item in value)
-    if isinstance(condition, list):
-        return any(_meets(value, option) for option in condition)
-    if isinstance(condition, range):
-        return _is_number(value) and value in condition
-    if isinstance(condition, slice):
-        low, high = condition.start, condition.stop
-        comparable = all(end is None or _is_number(end) == _is_number(value) for end in (low, high))
-        return (
-            value is not None
-            and comparable
-            and (low is None or low <= value)
-            and (high is None or value <= high)
-        )
-    if isinstance(condition, str) and not isinstance(value, str | None):  # typed on a command line
-        return condition.lower() == str(value).lower() or (
-            _is_number(value) and Plain(condition).guess() == value
-        )
-    return bool(value == condition)
-
-
-def open_catalog(out: Location) -> Catalog:
-    """The stacks in a study's output folder (or its `catalog.yaml`)."""
-    out = absolute(out).removesuffix(f"/{CATALOG}")
-    return Catalog(out, read_json(out, CATALOG_TABLE)["stacks"])
-
-
-def _stack_entries(out: str) -> dict[str, dict[str, Any]]:
-    entries = {}
+def _stack_entries(out: str) -> tuple[dict[str, dict[str, Any]], dict[str, Any]]:
+    entries, verdicts = {}, {}
     for key, entry in read_index(out).entries.items():
         if entry.role == "stack" and entry.made:
             about, facts = entry.about, entry.facts
@@ -172,36 +230,41 @@ def _stack_entries(out: str) -> dict[str, dict[str, Any]]:
                 for name, value in about.metadata.items()
             }
             entries[f"{about.subject}/{about.sample}"] = own | clashing
-    return entries
+            verdicts[f"{about.subject}/{about.sample}"] = facts.stain_verdicts
+    return entries, verdicts
 
 
 def write_catalog(out: str) -> None:
     """Write the intake catalogue, and its entries again as JSON, which loads far faster.
 
-    Its paths start from its own folder, so the folder may move.
+    Its paths start from its own folder, so the folder may move. intake's search looks only at an
+    entry's arguments and parameters, and its result forgets the folder; so each entry has both.
     """
-    stacks, data, entries = _stack_entries(out), {}, {}
-    write_json(out, CATALOG_TABLE, {"stacks": stacks})
-    for number, (name, entry) in enumerate(stacks.items()):
-        url = f"{{CATALOG_DIR}}/{entry['path']}"
-        data[f"stack{number}"] = {
-            "datatype": "intake.readers.datatypes:Zarr",
-            "kwargs": {"url": url},
-            "metadata": {},
-            "user_parameters": {},
+    (stacks, verdicts), entries = _stack_entries(out), {}
+    write_json(out, CATALOG_TABLE, {"stacks": stacks, "verdicts": verdicts})
+    for name, entry in stacks.items():
+        folder = {
+            "cls": "intake.readers.user_parameters:SimpleUserParameter",
+            "dtype": "str",
+            "default": out,
+            "description": "; ".join(f"{k}: {v}" for k, v in entry.items() if v is not None),
         }
         entries[name] = {
-            "reader": "intake.readers.readers:XArrayDatasetReader",
-            "kwargs": {"args": [f"{{data(stack{number})}}"], "chunks": {}, "consolidated": False},
+            "reader": "intake.readers.convert:GenericFunc",
+            "kwargs": {
+                "func": "{func(xarray:open_zarr)}",
+                "store": f"{{CATALOG_DIR}}/{entry['path']}",
+                "consolidated": False,
+            },
             "metadata": dict(entry),
             "output_instance": "xarray:Dataset",
-            "user_parameters": {},
+            "user_parameters": {"CATALOG_DIR": folder},
         }
     catalog = {
         "version": 2,
         "metadata": {"histozarr": {"format_version": FORMAT_VERSION}},
         "aliases": {name: name for name in entries},  # without them, intake lists nothing
-        "data": data,
+        "data": {},
         "entries": entries,
         "user_parameters": {},
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import zarr
 
 from histozarr._errors import InputError
 from histozarr._units import PixelSize, parse_pixel_size
+from histozarr.formats._notes import read_notes
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import (
     Location,
@@ -28,8 +29,8 @@ from histozarr.grids._lazy import Evaluated, Pixels
 from histozarr.images._directions import FULL_TENSOR
 from histozarr.images._image import RGB, Image, pixels_of
 from histozarr.images._resampling import resample
-from histozarr.methods._fit import open_fit
-from histozarr.study._jobs.context import ACCEPTED
+from histozarr.methods._fit import errors_in
+from histozarr.registration._error_maps import ErrorMap
 from histozarr.study._jobs.layout import file_name
 from histozarr.tissue._segmentation import tissue_mask
 from histozarr.transforms._base import Chain, Transform
@@ -70,7 +71,7 @@ class Recipe:
                 .get("provenance", {})
                 .get("digest")
             )
-            if digest and now != digest.removesuffix(ACCEPTED):
+            if digest and now != digest.partition("+")[0]:
                 cause = "has changed since" if now else "is missing"
                 raise InputError(
                     f"{location}: was made from {key}, which {cause}. "
@@ -102,6 +103,29 @@ class Recipe:
         affine = self.record["masks"][name] or mask.attrs["affine"]
         return Image.from_array(mask[...], affine=affine, kind="labels")
 
+    def is_chosen(self, name: str) -> bool:
+        """Whether the user has said what a stain's tissue is."""
+        return name in self.record.get("chosen", self.record["masks"])
+
+    def tables(self, content: str) -> dict[str, str]:
+        """The keys of the stored `cells`, `annotations` or `names`, by their stain or map."""
+        return dict(self.record.get("tables", {}).get(content, {}))
+
+    def table(self, content: str, name: str) -> Any:
+        """One of those, or None."""
+        key = self.tables(content).get(name)
+        return key and read_notes(f"{self._out}/{key}")
+
+    def volume(self, name: str) -> tuple[Image, Transform]:
+        """Any of the subject's MRI maps, in the stack or not, and the way to it from the guide."""
+        layers = self.record["layers"] | self.record.get("unstacked", {})
+        maps = {key: layer for key, layer in layers.items() if key not in self.stains}
+        if name not in maps:
+            sample, known = self.record["sample"], ", ".join(maps)
+            raise InputError(f"The stack of {sample} has no map {name!r}. It has {known}.")
+        recipe = Recipe(self._out, self._location, {**self.record, "layers": maps})
+        return recipe.image(name), recipe.transform(name) or self.to_mri
+
     def counts(self, name: str) -> Callable[[Array], Array]:
         """Which points of a stain lie on tissue that nothing leaves out."""
         tissue = self.tissue(name)
@@ -114,22 +138,10 @@ class Recipe:
 
     def error(self, name: str) -> Callable[[Array], Array]:
         """At points of the guide: how far a stain's pixel may be from its place in the MRI."""
-        layer, fit = self.layers[name], open_fit(f"{self._out}/{self.record['to_mri']}")
-        keys = layer.forward, layer.back
-        forward, back = (open_fit(f"{self._out}/{key}") if key else None for key in keys)
-        to_stain, scale = self.transform(name), fit.evidence.get("scale", 1)
-
-        def at(points: Array) -> Array:
-            bounds = fit.error(points)
-            if forward:  # whose error is in the stain's mm
-                ratio = scale / forward.evidence.get("scale", 1)
-                bounds = np.hypot(bounds, ratio * forward.error(points))
-            if back and to_stain:
-                bounds = np.hypot(bounds, scale * back.error(to_stain(points)))
-            # More digits would mean nothing, and take ten times the room.
-            return np.exp2(np.round(_ERROR_STEPS * np.log2(bounds)) / _ERROR_STEPS)
-
-        return at
+        layer = self.layers[name]
+        keys = self.record["to_mri"], layer.forward, layer.back
+        fits = [_errors_of(f"{self._out}/{key}") if key else None for key in keys]
+        return partial(_chained_error, fits, self.transform(name))
 
     @property
     def stains(self) -> list[str]:
@@ -177,6 +189,25 @@ class Recipe:
                 own[name] = Evaluated(grid, partial(self.error, stain), np.float32)
             own["tissue"] = Evaluated(grid, partial(self.counts, self.record["guide"]), bool)
         return variables | {name: (own[name], {}) for name in own if name not in variables}
+
+
+def _errors_of(location: str) -> tuple[ErrorMap, float]:
+    """A fit's error map, and how many of its target's mm a source's is."""
+    record = read_record(location, "transform")
+    errors = errors_in(record, location)
+    assert errors is not None
+    return errors, record["fit"]["evidence"].get("scale", 1)
+
+
+def _chained_error(fits: Sequence[Any], to_stain: Transform | None, points: Array) -> Array:
+    (to_mri, scale), forward, back = fits
+    bounds = to_mri.at(points)
+    if forward:
+        bounds = np.hypot(bounds, scale / forward[1] * forward[0].at(points))
+    if back and to_stain:
+        bounds = np.hypot(bounds, scale * back[0].at(to_stain(points)))
+    # More digits would mean nothing, and take ten times the room.
+    return np.exp2(np.round(_ERROR_STEPS * np.log2(bounds)) / _ERROR_STEPS)
 
 
 def _variable(name: str, image: Image) -> Variable:

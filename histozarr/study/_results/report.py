@@ -28,6 +28,11 @@ _ORDER = (
 )
 
 
+def in_route_order(step: str) -> int:
+    """A sort key for a sample's steps."""
+    return _ORDER.index(step) if step in _ORDER else len(_ORDER)
+
+
 def write_report(out: Location) -> str:
     """Write the report of the last run, and return where it is."""
     out = absolute(out)
@@ -68,7 +73,7 @@ def _item(
     told = [stack] if stack else [entry for entry, _ in own]
     reasons = list(dict.fromkeys(reason for entry in told for reason in entry.reasons))
     panels = [panel for _, panel in (*own, *shared) if panel]
-    panels.sort(key=lambda p: _ORDER.index(p.title) if p.title in _ORDER else len(_ORDER))
+    panels.sort(key=lambda panel: in_route_order(panel.title))
     return Item(
         subject, name, verdict, reasons, dict(stack.about.metadata if stack else {}), panels
     )

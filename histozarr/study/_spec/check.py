@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from histozarr._errors import InputError
+from histozarr._errors import InputError, InputWarning
 from histozarr._yaml import Place
+from histozarr.formats._annotations import read_annotations
+from histozarr.formats._detections import check_cells_file
 from histozarr.formats._files import MissingPixelSize
 from histozarr.formats._opening import open_image
 from histozarr.formats._patterns import numbered_files
@@ -56,7 +58,9 @@ def check(study: Location) -> list[str]:
             problems += [parsed.document.describe(place, line) for line in str(error).splitlines()]
     warn_of_doubts(parsed)
     try:
-        _ = problems or plan(parsed)
+        for key in () if problems else sorted(parsed.fixes.keys() - plan(parsed).keys()):
+            doubt = f"{parsed.document.name}: has a fix for {key}, which is no longer in the study."
+            warnings.warn(doubt, InputWarning, stacklevel=2)
     except InputError as error:
         problems += str(error).splitlines()
     return problems
@@ -147,7 +151,7 @@ def _mosaic(study: Study, subject: Subject) -> _Probes:
 
 def _image(study: Study, place: Place, entry: PictureEntry | Scan, group: Any = None) -> _Probes:
     yield place, partial(_open, study, entry, group)
-    for key in ("mask", "ignore", "crop", "channel"):
+    for key in ("mask", "ignore", "crop", "channel", "cells", "annotations"):
         if getattr(entry, key, None):
             yield (*place, key), partial(_check_part, study, entry, group, key)
     if isinstance(entry, PictureEntry):
@@ -195,6 +199,10 @@ def _check_part(study: Study, entry: PictureEntry | Scan, group: Any, key: str) 
     image, value = _if_plain(study, entry, group), getattr(entry, key)
     if key in ("mask", "ignore"):
         check_mask_file(study.resolve(value), image)
+    elif key == "cells":
+        check_cells_file(Path(study.resolve(value)))
+    elif key == "annotations" and image:
+        read_annotations(Path(study.resolve(value)), image)
     elif image:
         image._cropped(value) if key == "crop" else image.channel(value)
 

@@ -131,6 +131,8 @@ class PictureEntry(Mends):
     number: Annotated[int, Field(ge=1)] | None = None
     channel: str | None = None
     scene: str | None = None
+    cells: str | None = None
+    annotations: str | None = None
 
     def sized_by(self, group: Any) -> Any:
         """Whose `pixel_size` and `calibration` hold: its own, or else those of its `group`."""
@@ -192,6 +194,7 @@ class Sample(Positioned):
 
     stains: dict[str, PictureEntry] = {}  # a block's `sections` may give them
     guide: str | None = None
+    pixel_size: PixelSetting | None = None
     slab: str | None = None
     block_photo: PictureEntry | None = None
     block: str | None = None
@@ -265,11 +268,19 @@ class Structure(Section):
     centre: tuple[float, float, float] | None = None
 
 
-class Subject(Section):
+class Defaults(Section):
+    """What a subject or the whole study may say once, for all its samples."""
+
+    pixel_size: PixelSetting | None = None
+    plane: Plane | None = None
+    guide: str | None = None
+    reference: str | None = None
+
+
+class Subject(Defaults):
     """One brain."""
 
     mri: Annotated[dict[str, Scan], Field(min_length=1)]
-    reference: str | None = None
     slabs: dict[str, SlabEntry] = {}
     samples: dict[str, Sample] = {}
     series: dict[str, Series] = {}
@@ -298,7 +309,7 @@ class Subject(Section):
         return self.synthesis if own is None else own
 
 
-class Manifest(Section):
+class Manifest(Defaults):
     """The whole file."""
 
     subjects: Annotated[dict[str, Subject], Field(min_length=1)]

@@ -1,9 +1,10 @@
 """Read a study file, and write out what it says in short."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from histozarr._errors import InputError
 from histozarr._yaml import Document, Place, read_yaml
@@ -12,6 +13,7 @@ from histozarr.formats._label_names import labels_called, nearest_name, read_lab
 from histozarr.formats._patterns import natural_order, numbered_files, wildcard_part
 from histozarr.formats._stores import Location, absolute, is_url
 from histozarr.study._spec.contradictions import contradictions
+from histozarr.study._spec.fixes import Fixes, FixFile
 from histozarr.study._spec.schema import (
     BlockEntry,
     Manifest,
@@ -33,6 +35,7 @@ class Study:
     manifest: Manifest
     document: Document
     left_out: Sequence[Place] = ()
+    fixes: Mapping[str, FixFile] = field(default_factory=dict)
     _names: dict[str, dict[int, str]] = field(default_factory=dict)
 
     def resolve(self, path: str) -> str:
@@ -78,7 +81,7 @@ def salvage_study(location: Location) -> tuple[Study | None, list[str]]:
     manifest, problems, removed = document.salvage(Manifest)
     if manifest is None:
         return None, problems
-    study = Study(str(path), manifest, document, removed)
+    study = Study(str(path), manifest, document, removed, Fixes(str(path)).read_all())
     found = [fault for name in manifest.subjects for fault in _write_out(study, name)]
     for place, problem in (*found, *contradictions(manifest)):
         # What was left out above may be missed here, and that is no further problem.
@@ -116,9 +119,39 @@ def _write_out(study: Study, name: str) -> Iterator[tuple[Place, str]]:
         del samples[sample_name]
         yield ("subjects", name, "samples", sample_name, "stains"), "is required. Add it."
     series = {key: _listed_in_full(entry, subject) for key, entry in subject.series.items()}
-    study.manifest.subjects[name] = subject.model_copy(
-        update={"samples": samples, "series": series}
-    )
+    subject = subject.model_copy(update={"samples": samples, "series": series})
+    study.manifest.subjects[name] = _with_defaults(subject, study.manifest)
+
+
+def _with_defaults(subject: Subject, manifest: Manifest) -> Subject:
+    """What the subject or else the study says once, on each entry that it can apply to."""
+    size, plane = subject.pixel_size or manifest.pixel_size, subject.plane or manifest.plane
+    guide = subject.guide or manifest.guide
+    in_series = {name for series in subject.series.values() for name in series.numbers}
+
+    def given(entry: Any, applies: object, **values: Any) -> Any:
+        unsaid = {k: v for k, v in values.items() if v is not None and getattr(entry, k) is None}
+        return entry.model_copy(update=unsaid) if applies and unsaid else entry
+
+    def in_plane(name: str, entry: Any) -> Any:
+        placed = name in in_series or getattr(entry, "slab", None) or getattr(entry, "block", None)
+        return given(entry, not (placed or entry.face), plane=plane)
+
+    samples = {}
+    for name, sample in subject.samples.items():
+        stains = {
+            stain: given(slide, not slide.calibration, pixel_size=sample.pixel_size or size)
+            for stain, slide in sample.stains.items()
+        }
+        sample = given(sample.model_copy(update={"stains": stains}), guide in stains, guide=guide)
+        samples[name] = in_plane(name, sample)
+    parts = {
+        "samples": samples,
+        "slabs": {name: in_plane(name, slab) for name, slab in subject.slabs.items()},
+        "series": {name: in_plane("", series) for name, series in subject.series.items()},
+    }
+    subject = subject.model_copy(update=parts)
+    return given(subject, manifest.reference in subject.mri, reference=manifest.reference)
 
 
 def _overlaid(found: PictureEntry | None, given: PictureEntry) -> PictureEntry:

@@ -150,5 +150,6 @@ def convert_picture(
         number=picture.number,
         crop=picture.crop,
         channel=picture.channel,
+        painted=plan.painted(about.key),
         examples=plan.examples(about.stain or "photos"),
     )

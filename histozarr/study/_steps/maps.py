@@ -14,6 +14,7 @@ from histozarr.study._steps.convert import convert_volume
 from histozarr.study._steps.operands import Advice, Converted
 from histozarr.study._steps.pairwise import FitPair
 from histozarr.study._steps.planner import Planner
+from histozarr.study._steps.tables import plan_table
 from histozarr.transforms._base import Chain
 
 
@@ -48,6 +49,10 @@ def plan_maps(plan: Planner) -> dict[str, tuple[Ref, Ref | None]]:
             same_space_as=None if linked else plan.space(scan.space or subject.reference_name),
         )
         images[name] = convert_volume(plan, about, scan)
+        if scan.names:
+            plan.label_names[name] = plan_table(
+                plan, "names", scan.names, images[name].result, name
+            )
     plan.mri = images[subject.reference_name]
     ways = {name: _plan_way(plan, name, images) for name in subject.mri}
     return {name: (images[name].result, ways[s.space or name]) for name, s in subject.mri.items()}

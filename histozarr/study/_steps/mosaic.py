@@ -1,7 +1,7 @@
 """A subject's blocks, placed together, and the sections that were cut from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -96,6 +96,7 @@ class FitInBlock(Job):
     """Fits the section that lies `depth` sections of some `thickness`, or else slices, deep."""
 
     role = "fit"
+    is_correctable = True
 
     section: Converted
     block: StoredBlock
@@ -112,7 +113,8 @@ class FitInBlock(Job):
         (pose,) = block.to_frame.inverse().then(placed).merged()
         assert isinstance(pose, Affine)
         depth = self.depth * (self.thickness or block.slice_thickness)
-        hints = self.advice.hints(section, mri)
+        # Its block says where it lies.
+        hints = replace(self.corrected(self.advice.hints(section, mri)), centre=None, initial=None)
         fit = block_sections.fit_in_block(
             section, block, pose, depth, mri, self.preset.settings, hints
         )

@@ -20,6 +20,7 @@ from histozarr.registration._greyscale import Greyscale, greyscale_of
 from histozarr.registration._landmarks import Landmarks
 from histozarr.registration._settings import Settings
 from histozarr.study._jobs.context import Context
+from histozarr.study._jobs.corrections import Painted, filled_in
 from histozarr.study._jobs.job import UNSEEN, File, Ref
 from histozarr.tissue._photos import find_slabs
 from histozarr.tissue._segmentation import Classifier
@@ -52,17 +53,20 @@ class Converted:
     crop: tuple[int, ...] | None = None
     examples: Examples = ()
     channel: str | None = None
+    painted: Painted | None = None
 
     @property
     def is_chosen(self) -> bool:
         """Whether the user has said what its tissue is."""
-        return bool(self.mask or self.number or self.crop or self.examples or self.channel)
+        drawn = self.painted and (self.painted.mask or self.painted.crop)
+        return bool(self.mask or self.number or self.crop or self.examples or self.channel or drawn)
 
     def image(self, context: Context) -> Image:
         """The image, or its crop or chosen slab."""
         image = open_image(context.location(self.result))._named(self.name)
         image = image.channel(self.channel) if self.channel else image
-        image = image._cropped(self.crop) if self.crop else image
+        crop = (self.painted and self.painted.box(image.grid)) or self.crop
+        image = image._cropped(crop) if crop else image
         if self.number is None:
             return image
         slabs = find_slabs(image)
@@ -75,10 +79,13 @@ class Converted:
 
     def grey(self, context: Context, photo: bool = False) -> Greyscale:
         """The image, prepared for a fit."""
-        image, mask = self.image(context), open_mask(path_of(self.mask))
+        image, painted = self.image(context), self.painted or Painted()
+        mask: Any = filled_in(painted.mask, image._frame)
+        mask = open_mask(path_of(self.mask)) if mask is None else mask
         if mask is None and self.examples:
             mask = classifier(self.examples).mask_of(image)
-        return greyscale_of(image, mask, photo).without(open_mask(path_of(self.ignore)), image)
+        grey = greyscale_of(image, mask, photo).without(open_mask(path_of(self.ignore)), image)
+        return grey.without(filled_in(painted.ignore, image._frame), image)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ class FitPair(Job):
     """Any plain fit."""
 
     role = "fit"
+    is_correctable = True
 
     source: Converted | IntactPhoto
     target: Converted
@@ -29,7 +30,8 @@ class FitPair(Job):
         target = self.target.grey(context, "target" in settings.photos)
         hints = self.advice.hints(source, target)
         hints = replace(hints, region=self.region.points(context)) if self.region else hints
-        save_fit(fit_prepared(source, target, self.preset.name, settings, hints), context)
+        fit = fit_prepared(source, target, self.preset.name, settings, self.corrected(hints))
+        save_fit(fit, context)
 
 
 def fit_to_mri(

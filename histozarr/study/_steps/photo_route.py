@@ -16,6 +16,7 @@ from histozarr.methods._pairwise.pairs import fit_pair
 from histozarr.methods._pairwise.starts import Hints
 from histozarr.methods._photo_route import matching
 from histozarr.methods._photo_route.sites import sites_between
+from histozarr.methods._presets import load_settings
 from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._verdicts import doubting
 from histozarr.report._pictures import encode, numbered_picture
@@ -114,6 +115,7 @@ class FitBlock(Job):
     """Fits a block at its place. If that is not convincing, it tries the subject's other slabs."""
 
     role = "fit"
+    is_correctable = True
 
     block: Converted
     slab: IntactPhoto
@@ -128,7 +130,10 @@ class FitBlock(Job):
         block, slab = self.block.grey(context, photo=True), self.slab.grey(context)
         assignment = matching.Assignment(site, [Affine(pose) for pose in poses], doubts)
         settings = self.preset.settings
-        fit = matching.fit_block(block, slab, assignment, settings, self.advice.hints(block, slab))
+        hints = self.corrected(self.advice.hints(block, slab))
+        if self.correction:
+            return save_fit(fit_pair(block, slab, self.preset.name, settings, hints), context)
+        fit = matching.fit_block(block, slab, assignment, settings, hints)
         doubts = matching.doubts_about_slab(fit, block, self._other_slabs(context), settings)
         save_fit(no_better_than(fit, doubting(doubts)), context, Facts(site=site))
 
@@ -146,9 +151,13 @@ class FitBlock(Job):
 
 @dataclass(frozen=True, kw_only=True)
 class RefineRoute(Job):
-    """Joins a section's steps and refines the whole. It is no better than the worst of them."""
+    """Joins a section's steps and refines the whole. It is no better than the worst of them.
+
+    A section that the user has corrected in the MRI leaves its photos, and is fitted directly.
+    """
 
     role = "fit"
+    is_correctable = True
 
     section: Converted
     mri: Converted
@@ -158,6 +167,10 @@ class RefineRoute(Job):
     def run(self, context: Context) -> None:
         hints = Hints(initial=Chain(open_transform(context.location(each)) for each in self.route))
         section, mri = self.section.grey(context), self.mri.grey(context)
+        if self.correction and hints.initial:
+            hints = self.corrected(Hints(centre=hints.initial(section.centre)))
+            direct = load_settings("section-to-mri", template=self.preset.settings.template)
+            return save_fit(fit_pair(section, mri, "section-to-mri", direct, hints), context)
         fit = fit_pair(section, mri, self.preset.name, self.preset.settings, hints)
         save_fit(no_better_than(fit, context.inherited([each.key for each in self.route])), context)
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -9,8 +10,11 @@ from histozarr._errors import InputError
 from histozarr.formats._files import fingerprint
 from histozarr.formats._stores import is_url, read_attributes
 from histozarr.methods._presets import effective, load_settings
+from histozarr.study._jobs.context import picked
+from histozarr.study._jobs.corrections import Correction, Painted
 from histozarr.study._jobs.job import About, File, Job, Ref, digest_of
 from histozarr.study._jobs.layout import store_key
+from histozarr.study._spec.fixes import FixFile
 from histozarr.study._spec.schema import Mends, Positioned
 from histozarr.study._spec.study_file import Study
 from histozarr.study._steps.operands import Advice, Converted, Examples, Preset
@@ -27,6 +31,7 @@ class Planner:
         self.subject = study.manifest.subjects[name]
         self.reference = self.subject.mri[self.subject.reference_name]
         self.jobs: dict[str, Job] = {}
+        self.label_names: dict[str, Ref] = {}
         self._labels: dict[str, str] = {}
 
     def about(self, path: Sequence[str], step: str, **more: Any) -> About:
@@ -41,8 +46,17 @@ class Planner:
                 f"{self.study.document.name}: {label} and {other} would both be stored as {key}. "
                 "Rename one."
             )
+        if file := self.study.fixes.get(key):
+            correction = picked(Correction, dict(file.kept))
+            is_used = job.is_correctable and correction != Correction()
+            job = replace(job, rulings=file.rulings, correction=correction if is_used else None)
         self.jobs[key] = job
         return Ref(key)
+
+    def painted(self, key: str) -> Painted | None:
+        """What the user has drawn on the picture with this store."""
+        painted = picked(Painted, dict(self.study.fixes.get(key, FixFile()).kept))
+        return painted if painted != Painted() else None
 
     def file(self, path: str) -> File:
         """A path of the study file, and the state of what is there."""

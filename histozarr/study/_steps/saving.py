@@ -11,12 +11,15 @@ from histozarr.formats._notes import write_notes
 from histozarr.images._image import Image
 from histozarr.methods._fit import Fit
 from histozarr.registration._verdicts import Judgement
-from histozarr.study._jobs.context import Context, Facts
+from histozarr.study._jobs.context import Context, Facts, Preview, likeness_of
 from histozarr.study._jobs.job import digest_of
 
 
 def save_fit(fit: Fit, context: Context, facts: Facts | None = None) -> None:
     """Write a fit."""
+    if isinstance(context, Preview):
+        context.fits.append(fit)
+        return
     needed = context.job.keys("needs")
     upstream = context.inherited(needed).reasons
     facts = replace(
@@ -26,6 +29,8 @@ def save_fit(fit: Fit, context: Context, facts: Facts | None = None) -> None:
         accepted=[reason for key in needed for reason in context.upstream[key].facts.accepted],
         remarks=fit.notes,
         mirrored=fit.mirrored,
+        likeness=likeness_of(fit),
+        error_share=fit.evidence["error"] / fit.evidence["tolerance"] if fit.evidence else None,
     )
     fit._save(context.destination, context.record(fit._judgement, facts))
 

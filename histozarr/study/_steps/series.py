@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 from histozarr.methods._pairwise.hemispheres import one_hemisphere
+from histozarr.methods._pairwise.pairs import fit_pair
 from histozarr.methods._planes import FACES
 from histozarr.methods._series import sections
 from histozarr.methods._series.anchors import choose_anchors, sight_alone
@@ -17,6 +18,7 @@ from histozarr.study._spec.schema import Mends, Positioned
 from histozarr.study._steps.operands import Advice, Converted, IntactPhoto, Preset, readable
 from histozarr.study._steps.planner import Planner
 from histozarr.study._steps.saving import save_fit, save_notes, save_parts
+from histozarr.transforms._linear import Affine
 
 _STRETCH = 16  # sections that one job surveys, at most
 
@@ -147,9 +149,10 @@ class PlaceSeries(_InSeries):
 
 @dataclass(frozen=True, kw_only=True)
 class FitInSeries(_InSeries):
-    """Fits a section or slab from its place."""
+    """Fits a section or slab from its place, unless the user has corrected that."""
 
     role = "fit"
+    is_correctable = True
 
     section: Listed
     place: Ref
@@ -157,7 +160,13 @@ class FitInSeries(_InSeries):
     def run(self, context: Context) -> None:
         place = Place(**note) if (note := context.notes(self.place)) else None
         cut, target = self.cut(context, self.section), self.target(context)
-        fit = sections.fit_in_series(cut, target, place, self.preset.name, self.preset.settings)
+        name, settings = self.preset.name, self.preset.settings
+        if self.correction:
+            centre = place and Affine(place.pose)([*cut.section.centre, 0])
+            hints = self.corrected(replace(cut.hints, centre=centre))
+            fit = fit_pair(cut.section, target, name, settings, hints)
+        else:
+            fit = sections.fit_in_series(cut, target, place, name, settings)
         fit = replace(fit, notes=list(context.facts(self.place).remarks))
         save_fit(fit, context, Facts(position=place.position if place else None))
 

@@ -27,6 +27,7 @@ from histozarr.study._results.pages import profile_of
 from histozarr.study._results.recipes import Recipe
 from histozarr.study._steps.operands import Converted, IntactPhoto
 from histozarr.study._steps.planner import Planner
+from histozarr.study._steps.tables import plan_table
 
 PHOTO = "photo"  # what a slab's picture is called, in its volume
 
@@ -67,6 +68,8 @@ class MakeStack(SharedJob):
     )  # their fits stand for it
     pixel_size: float | None
     in_volume: bool
+    unstacked: Mapping[str, Way] = field(default_factory=dict, metadata=OPTIONAL)
+    tables: Mapping[str, Mapping[str, Ref]] = field(default_factory=dict, metadata=OPTIONAL)
 
     def shares(self) -> int:
         pixels = (_TYPICAL_SIDE / self.pixel_size) ** 2 if self.pixel_size else 0
@@ -77,11 +80,15 @@ class MakeStack(SharedJob):
 
     def stored_layers(self, context: Context) -> dict[str, dict[str, str | None]]:
         """The keys of each layer that can be made."""
-        return {
-            name: {role: result and result.key for role, result in vars(way).items()}
-            for name, way in self.layers.items()
-            if all(map(context.succeeded, way.results))
-        }
+        return _stored(self.layers, context)
+
+
+def _stored(ways: Mapping[str, Way], context: Context) -> dict[str, dict[str, str | None]]:
+    return {
+        name: {role: result and result.key for role, result in vars(way).items()}
+        for name, way in ways.items()
+        if all(map(context.succeeded, way.results))
+    }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +156,18 @@ class _StackWriter:
     def finish(self, destination: str) -> None:
         job, context, recipe, record = self._job, self._context, self._recipe, self._record
         stains = [name for name in recipe.layers if recipe.image(name).ndim == 2]
-        judgement = context.inherited(list(job.upstream))
+        record["unstacked"] = _stored(job.unstacked, context)
+        record["tables"] = {
+            content: {name: table.key for name, table in own.items() if context.succeeded(table)}
+            for content, own in job.tables.items()
+        }
+        slides = {n: s for n, s in job.chosen.items() if isinstance(s, Converted)}
+        record["chosen"] = [name for name, slide in slides.items() if slide.is_chosen]
+        record["channels"] = {name: slide.channel for name, slide in slides.items()}
+        # Maps that are not in the stack, and tables, have verdicts of their own.
+        ways = [result for way in job.layers.values() for result in way.results]
+        own = {result.key for result in (job.guide[1], job.reference[1], job.to_mri, *ways)}
+        judgement = context.inherited([key for key in job.upstream if key in own])
         facts = Facts(
             guide=job.guide[0],
             reference=job.reference[0],
@@ -211,9 +229,15 @@ def plan_stack(
     subject, sample = plan.subject, plan.subject.samples[name]
     of_block = subject.blocks[sample.block].metadata if sample.block else {}
     series = next((key for key, each in subject.series.items() if name in each.samples), None)
-    shown = {
-        k: Way(image, to_mri, way) for k, (image, way) in maps.items() if subject.mri[k].in_stack
-    }
+    ways = {key: Way(image, to_mri, way) for key, (image, way) in maps.items()}
+    shown = {key: way for key, way in ways.items() if subject.mri[key].in_stack}
+    tables = {"names": plan.label_names}
+    for content in ("cells", "annotations"):
+        tables[content] = {
+            stain: plan_table(plan, content, path, slides[stain].result, name, stain, sample=name)
+            for stain, picture in sample.stains.items()
+            if (path := getattr(picture, content))
+        }
     job = MakeStack(
         about=plan.about(
             ["stacks", name],
@@ -228,9 +252,11 @@ def plan_stack(
         reference=(subject.reference_name, plan.mri.result),
         to_mri=to_mri,
         layers={**stains, **shown},
-        chosen={stain: slide for stain, slide in slides.items() if slide.is_chosen or slide.ignore},
+        chosen={n: s for n, s in slides.items() if s.is_chosen or s.ignore or s.painted},
         pixel_size=plan.study.manifest.stack_pixel_size,
         in_volume=bool(series or sample.block),
+        unstacked={key: way for key, way in ways.items() if key not in shown},
+        tables=tables,
     )
     return plan.add(job)
 
