@@ -16,6 +16,7 @@ from histozarr.grids._lazy import Pixels
 
 _CHUNKS_PER_SHARD_SIDE = 4
 _MAX_SHARD_BYTES = 2**25
+_FLAT: Any = {"name": "default", "separator": "."}  # a lone chunk needs no nest of folders
 
 
 def shard_shape(pixels: Pixels, tile: Sequence[int] | None = None) -> tuple[int, ...]:
@@ -43,20 +44,25 @@ def create_pixel_array(
     shard = [
         min(side, -(-n // c) * c) for side, n, c in zip(shard, like.grid.shape, chunk, strict=True)
     ]
-    wide = like.dtype.itemsize > 1  # shuffling bytes halves the size of such values
+    is_one_file = all(side >= n for side, n in zip(shard, like.grid.shape, strict=True))
     return group.create_array(
         name,
         shape=(*leading.values(), *like.grid.shape),
         dtype=like.dtype,
         chunks=(*leading.values(), *chunk),
         shards=(*leading.values(), *shard),
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-        if wide
-        else ZstdCodec(level=1),
+        compressors=_compressor(like.dtype),
+        chunk_key_encoding=_FLAT if is_one_file else None,
         dimension_names=(*leading, *like.grid.dims),
         fill_value=fill,
         attributes=dict(attributes or {}),
     )
+
+
+def _compressor(dtype: np.dtype) -> Any:
+    if dtype.itemsize == 1 or dtype.kind not in "uif":
+        return ZstdCodec(level=1)
+    return BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")  # which halves such values
 
 
 def write_window(array: zarr.Array, window: Window, values: Array) -> None:
@@ -76,6 +82,8 @@ def write_small(
         chunks=tuple(max(n, 1) for n in values.shape),
         dtype=dtype,
         dimension_names=tuple(dims) or None,
+        chunk_key_encoding=_FLAT,
+        compressors=_compressor(values.dtype),
         attributes=attributes,
     )
     array[...] = values

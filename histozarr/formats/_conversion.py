@@ -265,6 +265,7 @@ class Conversion:
     def _write_shard(self, level: int, shard: Window, streams: list[bytes | None]) -> None:
         if any(streams):
             place = [part.start // side for part, side in zip(shard, self._shard, strict=True)]
-            key = "/".join(map(str, [0] * bool(self._image.channels) + place))
+            index = (*[0] * bool(self._image.channels), *place)
+            key = self._array(level).metadata.encode_chunk_key(index)
             content = pack_shard(streams, checksum=not self._compact)
-            write_file(f"{self._staging}/{level_path(level)}/c/{key}", *content)
+            write_file(f"{self._staging}/{level_path(level)}/{key}", *content)

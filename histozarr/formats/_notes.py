@@ -1,7 +1,6 @@
 """What one job leaves for another: plain data, arrays and transforms."""
 
 import hashlib
-import itertools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import zarr
 
 from histozarr.formats._arrays import write_pictures
 from histozarr.formats._stores import filesystem, finish_store, read_record, staged, write_file
-from histozarr.formats._transform_store import decode, encode
+from histozarr.formats._transform_store import Packing, decode
 
 
 def write_notes(
@@ -22,12 +21,13 @@ def write_notes(
 ) -> None:
     """Write a store of notes. Each of its `parts` is a file, so that one can be read alone."""
     with staged(destination, "notes") as staging:
-        root, numbers = zarr.create_group(staging), itertools.count()
-        for name, part in parts.items():
-            write_file(
-                _file_of(staging, name), json.dumps(encode(part, root, numbers, {})).encode()
-            )
-        content = {"notes": encode(notes, root, numbers, {}), **record}
+        root, packing = zarr.create_group(staging), Packing()
+        content = {"notes": packing.encode(notes), **record}
+        packing.write(root)
+        for number, (name, part) in enumerate(parts.items()):
+            packing = Packing(f"parameters-{number}")
+            write_file(_file_of(staging, name), json.dumps(packing.encode(part)).encode())
+            packing.write(root)
         finish_store(
             staging, destination, "notes", content | {"pictures": write_pictures(root, pictures)}
         )

@@ -1,7 +1,7 @@
 """Transforms as Zarr: their exact parameters, and an OME-Zarr 0.6 `coordinates` array."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from histozarr.formats._arrays import write_axes, write_pictures, write_small
 from histozarr.formats._files import reading
 from histozarr.formats._image_store import scale_and_translation, space_axes
 from histozarr.formats._stores import Location, absolute, finish_store, read_record, staged
-from histozarr.grids._grid import Grid
+from histozarr.grids._grid import Array, Grid, rounded
 from histozarr.images._accepting import as_grid
 from histozarr.images._image import Image
 from histozarr.transforms._base import Chain, Transform, as_transform
@@ -39,7 +39,8 @@ _TYPES = (
     VelocityField,
 )
 _BY_NAME: dict[str, Any] = {kind._stored_as: kind for kind in _TYPES}
-_MAP_SIDE = {2: 512, 3: 64}
+_MAP_SIDES = {2: (64, 512), 3: (16, 64)}  # the fewest and the most points of `coordinates`
+_MAP_PRECISION = 2e-6  # of its extent
 
 
 def save_transform(
@@ -65,7 +66,9 @@ def write_transform_store(
     """Write a store. `record` may hold further transforms, grids and arrays, for `decode`."""
     with staged(destination, "transform") as staging:
         root = zarr.create_group(staging)
-        encoded = encode({"transform": transform, **record}, root, itertools.count(), {})
+        packing = Packing()
+        encoded = packing.encode({"transform": transform, **record})
+        packing.write(root)
         scene = _write_coordinates(root, transform, source_grid)
         encoded["pictures"] = write_pictures(root, pictures or {})
         finish_store(staging, destination, "transform", encoded, {"ome": scene})
@@ -83,7 +86,7 @@ def decode(value: Any, location: str) -> Any:
         return parts
     if name == "array":
         with reading(location, "a transform"):
-            return zarr.open_array(f"{location}/{parts['path']}", mode="r")[...]
+            return _unpacked(f"{location}/{parts['path']}", parts)
     if name != "grid" and name not in _BY_NAME:
         raise InputError(f"{location}: holds a transform of type {name!r}. Upgrade histozarr.")
     return (Grid if name == "grid" else _BY_NAME[name])(**parts)
@@ -95,23 +98,50 @@ def saved_grids(location: str) -> tuple[Grid | None, Grid | None]:
     return decode(record.get("source_grid"), location), decode(record.get("target_grid"), location)
 
 
-def encode(value: Any, root: zarr.Group, numbers: Iterator[int], written: dict[int, Any]) -> Any:
-    if isinstance(value, Transform):
-        value = {**value._arguments(), "type": value._stored_as}
-    elif isinstance(value, Grid):
-        return {"type": "grid", **value._record()}
-    if isinstance(value, Mapping):
-        return {key: encode(item, root, numbers, written) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [encode(item, root, numbers, written) for item in value]
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.size <= 16:
-        return value.tolist()  # JSON keeps every digit of a float64
-    if id(value) not in written:  # the steps of a fit share their fields
-        written[id(value)] = {"type": "array", "path": f"parameters/{next(numbers)}"}
-        write_small(root, written[id(value)]["path"], value, [])
-    return written[id(value)]
+class Packing:
+    """Turns records into JSON, and gathers their arrays end to end, so that they make one file."""
+
+    def __init__(self, name: str = "parameters") -> None:
+        self._name, self._size = name, 0
+        self._arrays: dict[int, tuple[Array, dict[str, Any]]] = {}
+
+    def encode(self, value: Any) -> Any:
+        """Plain data, for `decode`."""
+        if isinstance(value, Transform):
+            value = {**value._arguments(), "type": value._stored_as}
+        elif isinstance(value, Grid):
+            return {"type": "grid", **value._record()}
+        if isinstance(value, Mapping):
+            return {key: self.encode(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.encode(item) for item in value]
+        if not isinstance(value, np.ndarray):
+            return value
+        if value.size <= 16:
+            return value.tolist()  # JSON keeps every digit of a float64
+        if id(value) not in self._arrays:  # the steps of a fit share their fields
+            place = {"type": "array", "path": self._name, "start": self._size}
+            self._arrays[id(value)] = (
+                value,
+                place | {"dtype": value.dtype.str, "shape": value.shape},
+            )
+            self._size += -(-value.nbytes // 8)
+        return self._arrays[id(value)][1]
+
+    def write(self, root: zarr.Group) -> None:
+        """Write the arrays, as words of eight bytes."""
+        if parts := [values.tobytes() for values, _ in self._arrays.values()]:
+            words = b"".join(part + bytes(-len(part) % 8) for part in parts)
+            write_small(root, self._name, np.frombuffer(words, "<u8"), ["word"])
+
+
+def _unpacked(location: str, place: Mapping[str, Any]) -> Array:
+    array = zarr.open_array(location, mode="r", zarr_format=3)
+    if "start" not in place:  # format version 1 gave each its own
+        return np.asarray(array[...])
+    count, dtype = math.prod(place["shape"]), np.dtype(place["dtype"])
+    words = array[place["start"] : place["start"] - (-count * dtype.itemsize // 8)]
+    return np.frombuffer(words, dtype, count).reshape(place["shape"])
 
 
 def _own_extent(transform: Transform) -> Grid:
@@ -131,10 +161,12 @@ def _own_extent(transform: Transform) -> Grid:
 def _write_coordinates(root: zarr.Group, transform: Transform, source: Grid) -> dict[str, Any]:
     """Write the mapped points of a moderate grid over `source`; returns the scene that names it."""
     low, high = source.bounds()
-    spacing = max(source.spacing.min(), (high - low).max() / (_MAP_SIDE[source.ndim] - 1))
+    coarsest, finest = (high - low).max() / (np.array(_MAP_SIDES[source.ndim]) - 1)
+    spacing = max(source.spacing.min(), finest, min(transform._detail / 2, coarsest))
     grid = Grid.regular(Grid.covering(low, high, spacing).shape, spacing, low)
     group = root.create_group("coordinates/s0")
-    values = Coordinates(transform, grid).read_all()[::-1].astype(np.float32)
+    values = Coordinates(transform, grid).read_all()[::-1]
+    values = rounded(values, _MAP_PRECISION * (np.ptp(values) or 1)).astype(np.float32)
     write_small(group, "image", values, ["c", *grid.dims])
     write_axes(group, grid)
     placement = {

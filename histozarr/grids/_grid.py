@@ -24,6 +24,12 @@ def frozen(values: ArrayLike, dtype: type = np.float64) -> Array:
     return array
 
 
+def rounded(values: Array, precision: float) -> Array:
+    """To the power of two next under `precision`. The bits that this clears compress away."""
+    step = 2.0 ** np.floor(np.log2(precision))
+    return np.round(values / step) * step
+
+
 def apply_matrix(matrix: Array, points: Array) -> Array:
     """Apply a homogeneous matrix to `(N, d)` points.
 

@@ -175,6 +175,13 @@ class Greyscale:
             self._samplers[pixel, masked] = sampler
         return sampler
 
+    def unblurred(self, pixel: float, points: Array) -> Array:
+        """The values at some points, from the level that suits `pixel`. Enough for a picture."""
+        fine = (level for level in self._levels[::-1] if level.grid.spacing.min() <= 1.5 * pixel)
+        level = next(fine, self._levels[0])
+        window = _box(level.grid, points, margin=2 * pixel)
+        return Sampler(_read_grey(level, window), level.grid.window(window))(points)
+
     def _level_for(self, pixel: float) -> Pixels:
         def fits(level: Pixels, spacing: float) -> bool:
             return bool(

@@ -21,7 +21,14 @@ from histozarr.images._thumbnails import eight_bit_colours, thumbnail
 from histozarr.registration._error_maps import ErrorMap
 from histozarr.registration._greyscale import Greyscale
 from histozarr.report._colours import colours_of, error_colours, scale_bar, sides_of
-from histozarr.report._views import EDGE_COLOUR, edges_of, grey_view, view_grid, view_points
+from histozarr.report._views import (
+    EDGE_COLOUR,
+    ON_STAINS,
+    edges_of,
+    grey_view,
+    view_grid,
+    view_points,
+)
 from histozarr.tissue._photos import find_photo_tissue, number_slabs
 from histozarr.transforms._base import Transform
 from histozarr.transforms._distortion import size_change
@@ -60,7 +67,7 @@ def fit_pictures(
         pictures[f"target-{number}.jpg"] = encode(warped)
     tissue = source.on_tissue(points).reshape(grid.shape)
     pictures["jacobian.jpg"] = encode(_jacobian_picture(source, last, grid, tissue)[::2, ::2])
-    fitted = np.where(edges_of(warped)[..., None], np.uint8(EDGE_COLOUR), coloured)
+    fitted = np.where(edges_of(warped)[..., None], np.uint8(ON_STAINS), coloured)
     pictures["thumbnail.jpg"] = encode(cv2.resize(fitted, None, None, 0.4, 0.4, cv2.INTER_AREA))
     if source.ndim == 2:
         outline = points[(tissue & ~ndimage.binary_erosion(tissue)).ravel()]

@@ -10,6 +10,7 @@ from histozarr.registration._greyscale import Greyscale
 
 _SIDE = 480
 EDGE_COLOUR = (255, 90, 0)
+ON_STAINS = (0, 215, 110)  # no common dye is green
 
 
 def view_grid(source: Greyscale, side: int = _SIDE) -> Grid:
@@ -31,9 +32,11 @@ def view_points(source: Greyscale, grid: Grid) -> Array:
 
 def grey_view(image: Greyscale, points: Array, grid: Grid) -> Array:
     """The image at `points`, stretched to 8 bits."""
-    values = image.sampler(float(grid.spacing[0]), points[::97], masked=False)(points).reshape(
-        grid.shape
-    )
+    pixel = float(grid.spacing[0])
+    if image.ndim == 3:
+        values = image.unblurred(pixel, points).reshape(grid.shape)
+    else:
+        values = image.sampler(pixel, points[::97], masked=False)(points).reshape(grid.shape)
     low, high = np.percentile(values[::2, ::2], [0.5, 99.5])
     return np.rint(255 * ((values - low) / (high - low or 1)).clip(0, 1)).astype(np.uint8)
 

@@ -11,6 +11,7 @@ from histozarr.simulate._anatomy import Composition
 from histozarr.simulate._imaging import DAB, HAEMATOXYLIN, stain_shares
 
 _DIRECTIONS = 16
+_FIBRE_SPACING = 4  # pixels
 _CRESYL = np.array([0.55, 0.76, 0.34], np.float32)
 
 
@@ -26,10 +27,12 @@ def streaks(angles: Array, rng: np.random.Generator) -> Array:
     """Noise of unit spread, drawn out along `angles`, in radians clockwise from the x axis."""
     noise, out = rng.standard_normal(angles.shape, np.float32), np.empty(angles.shape, np.float32)
     nearest = np.rint(angles * _DIRECTIONS / np.pi).astype(int) % _DIRECTIONS
-    y, x = np.mgrid[-15:16, -15:16]
+    y, x = np.mgrid[-9:10, -9:10]
     for number in np.unique(nearest):
         turned = (x + 1j * y) * np.exp(-1j * np.pi * number / _DIRECTIONS)
-        kernel = np.exp(-((turned.real / 6) ** 2 + (turned.imag / 1.1) ** 2) / 2)
+        # Fibres are evenly packed, so that tissue looks smooth from afar.
+        kernel = np.exp(-((turned.real / 4) ** 2 + (turned.imag / 2) ** 2) / 2)
+        kernel *= np.cos(2 * np.pi * turned.imag / _FIBRE_SPACING)
         drawn = cv2.filter2D(noise, -1, (kernel / np.linalg.norm(kernel)).astype(np.float32))
         np.copyto(out, drawn, where=nearest == number)
     return out
@@ -51,7 +54,12 @@ def stained(
         return cv2.resize(values, None, fx=enlargement, fy=enlargement)
 
     def scattered(rates: Array, radius: float) -> tuple[Array, Array]:
-        centres = on & (rng.random(on.shape, np.float32) < enlarged(rates))
+        """At most one in each square of a lattice, since cells keep their distance."""
+        side = max(int(1 / np.sqrt(np.max(rates))), 1)
+        lattice = np.mgrid[: on.shape[0] - side : side, : on.shape[1] - side : side].reshape(2, -1)
+        at = tuple(lattice + rng.integers(side, size=lattice.shape))
+        centres = np.zeros(on.shape, bool)
+        centres[at] = on[at] & (rng.random(len(at[0])) < side**2 * enlarged(rates)[at])
         bodies = cv2.GaussianBlur(centres.astype(np.float32), (0, 0), radius)
         return np.argwhere(centres)[:, ::-1], np.minimum(1.5 * 2 * np.pi * radius**2 * bodies, 1)
 
@@ -64,14 +72,16 @@ def stained(
         marked = (0.5 + 1.5 * (streaks(angles, rng) + level)).clip(0, 1)
     elif stain in ("Iba1", "CD68"):
         kinds = (
-            ("Ramified", 0.004 * (1 - tissue.vessel), 0.8),
-            ("Amoeboid", 0.06 * (share - 0.02), 1.3),
+            ("Ramified", 0.003 * (1 - tissue.vessel), 0.7),
+            ("Amoeboid", 0.05 * share - 0.0008, 1.0),
         )
         for name, rates, radius in kinds:
             cells[name], bodies = scattered(rates, radius)
             marked = np.maximum(marked, bodies)
     dye, counter = (_CRESYL, 0.5) if stain == "Nissl" else (HAEMATOXYLIN, 0.3)
-    blue = counter * (scattered(0.25 * nuclei, 0.7)[1] + enlarged(nuclei)) + 0.04
-    density = strength * on[..., None] * (blue[..., None] * dye + 0.7 * marked[..., None] * DAB)
-    pixels = np.rint(243 * np.exp(np.float32(-np.log(10)) * density)).astype(np.uint8)
+    neuropil = enlarged((0.12 - 0.07 * tissue.white) * (1 - 0.8 * tissue.vessel))
+    blue = counter * (0.6 * scattered(0.2 * nuclei, 0.6)[1] + enlarged(nuclei)) + neuropil
+    density = strength * (blue[on][:, None] * dye + 0.7 * marked[on][:, None] * DAB)
+    pixels = np.full((*on.shape, 3), 243, np.uint8)
+    pixels[on] = np.rint(243 * np.exp(np.float32(-np.log(10)) * density))
     return Stained(pixels, on & (marked > 0.5), cells)

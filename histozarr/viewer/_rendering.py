@@ -9,7 +9,7 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import Image, pixels_of
 from histozarr.images._resampling import resample
 from histozarr.report._colours import colours_of, error_colours
-from histozarr.report._views import EDGE_COLOUR, edges_of
+from histozarr.report._views import ON_STAINS, edges_of
 from histozarr.transforms._base import Transform
 from histozarr.viewer._scenes import Scene
 
@@ -47,7 +47,7 @@ def combined(under: Array, over: Array, mode: str, share: float, voxel: float = 
             np.ascontiguousarray(under), 1 - share, np.ascontiguousarray(over), share, 0
         )
     if mode == "Contours":
-        return np.where(_contours(over, voxel)[..., None], np.uint8(EDGE_COLOUR), under)
+        return np.where(_contours(over, voxel)[..., None], np.uint8(ON_STAINS), under)
     side = round(_CHECK * 4 ** (share - 0.5))
     upper = (
         columns < share * under.shape[1]

@@ -16,7 +16,8 @@ from histozarr.registration._settings import Settings
 from histozarr.study._spec.schema import Manifest
 
 PACKAGES = (
-    "formats grids images measures methods registration study study.readers tissue transforms"
+    "analysis formats grids images measures methods registration study study.readers tissue "
+    "transforms viewer"
 )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from histozarr._threads import single_threaded
-from histozarr.grids._grid import Array, Grid
+from histozarr.grids._grid import Array, Grid, rounded
 from histozarr.grids._interpolation import interpolate
 from histozarr.methods._series.consistency import Measurement, infer_corrections
 from histozarr.registration._bases import Free
@@ -35,6 +35,7 @@ from histozarr.transforms._splines import VelocityField, _matrices, along_axes
 
 _BORDER = 5  # pixels
 _MEMORY = 0.03  # of the tissue's width
+_PRECISION = 1e-5  # of the tissue's width
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class _Plane:
 
     def _corrected(self, level: Level, correction: Array) -> Transform:
         section, margin = level.section, 0.1 * level.section.width
-        nodes = Grid.covering(section.low - margin, section.high + margin, section.width / 120)
+        nodes = Grid.covering(section.low - margin, section.high + margin, section.width / 90)
         landed = self._to_plane._map(level.to_mri._map_grid(nodes))
         flat = self._still.with_parameters(correction[:2])._map(landed[:, :2])
         heights = Sheet(level.to_mri, section.low, section.high, self._frame).look_up(flat)[1]
@@ -161,6 +162,7 @@ class _Plane:
         world, pose = self._frame._map(np.column_stack([flat, heights])), _pose_of(level)
         vectors = pose.inverse()._map(world).T
         vectors[:2] -= nodes.points().T
+        vectors = rounded(vectors, _PRECISION * section.width)
         return Chain([DisplacementField(vectors.reshape(3, *nodes.shape), nodes), pose])
 
     def _support(self, tissue: Array) -> Array:

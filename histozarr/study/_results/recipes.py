@@ -24,7 +24,7 @@ from histozarr.formats._stores import (
     why_outdated,
 )
 from histozarr.formats._transform_files import open_transform
-from histozarr.grids._grid import Array, Grid, Window
+from histozarr.grids._grid import Array, Grid, Window, rounded
 from histozarr.grids._lazy import Evaluated, Pixels
 from histozarr.images._directions import FULL_TENSOR
 from histozarr.images._image import RGB, Image, pixels_of
@@ -37,7 +37,8 @@ from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
 
 _LONGEST_SIDE = 1024  # pixels, of a stack as it is stored
-_ERROR_STEPS = 16  # to each doubling
+_PRECISION = 5e-4  # mm
+_ERROR_STEPS = 8  # to each doubling
 _ROOT = "../../.."  # from a stack to the output folder
 
 Variable = tuple[Pixels, dict[str, list[str]]]  # values, and the labels along each leading axis
@@ -181,7 +182,7 @@ class Recipe:
     def variables(self, grid: Grid) -> dict[str, Variable]:
         """Everything in the stack, lazily."""
         variables = {name: _variable(name, self.aligned(name, grid)) for name in self.layers}
-        world = _Remembered(Coordinates(self.to_mri, grid))
+        world = _World(Coordinates(self.to_mri, grid))
         own: dict[str, Pixels] = {f"mri_{a}": _Picked(world, [n]) for n, a in enumerate("xyz")}
         if self.has_errors:
             for stain in self.stains:
@@ -226,8 +227,8 @@ def _variable(name: str, image: Image) -> Variable:
     return pixels, {dim: list(image.channels)}
 
 
-class _Remembered(Pixels):
-    """Keeps its last window, which `mri_x`, `mri_y` and `mri_z` ask for in turn."""
+class _World(Pixels):
+    """Positions in the MRI. It keeps its last window, which each axis asks for in turn."""
 
     def __init__(self, source: Pixels) -> None:
         super().__init__(source.grid, source.channels, source.dtype)
@@ -237,7 +238,8 @@ class _Remembered(Pixels):
     def read(self, window: Window) -> Array:
         last = self._last
         if last is None or last[0] != window:
-            last = self._last = window, self._source.read(window)
+            precision = min(_PRECISION, self.grid.spacing.min() / 100)
+            last = self._last = window, rounded(self._source.read(window), precision)
         return last[1]
 
     def __getstate__(self) -> dict[str, Any]:

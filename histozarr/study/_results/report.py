@@ -47,7 +47,9 @@ def write_report(out: Location) -> str:
     for entry in read_index(out).entries.values():
         about = entry.about
         kind = next((k for k in ("sample", "slab", "block", "volume") if getattr(about, k)), "mri")
+        # A section's last fit shows the steps of those before it.
         has_panel = entry.made and entry.role in ("fit", "sites", "volume")
+        has_panel = has_panel and about.step not in ("section alone", "before synthesis")
         panel = _panel(out, entry, present, used) if has_panel else None
         groups[about.subject, kind, about.owner or ""].append((entry, panel))
     for name in present - used:

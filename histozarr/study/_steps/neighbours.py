@@ -15,7 +15,6 @@ from histozarr.study._steps.operands import Converted, Preset
 from histozarr.study._steps.planner import Planner
 from histozarr.study._steps.runs import Run
 from histozarr.study._steps.saving import save_parts
-from histozarr.transforms._base import Chain
 
 _WINDOW = 32  # sections that one job corrects
 _OVERLAP = 6  # more that it looks at, to either side
@@ -51,7 +50,9 @@ class AgreeWithNeighbours(Job):
             [levels[name] for name in names], self.mri.grey(context), self.preset.settings
         )
         maps = {name: each for name, each in zip(names, corrected, strict=True) if name in self.own}
-        essences = {n: Chain([each])[0].parameters.round(9).tolist() for n, each in maps.items()}
+        essences = {
+            n: each(levels[n].section.probes(200)).round(9).tolist() for n, each in maps.items()
+        }
         save_parts(context, maps, essences=essences)
 
     def _level(self, context: Context, number: int, sample: Fitted) -> Level:
