@@ -8,7 +8,7 @@ BENCHMARKS ?= simulated_slices bigbrain whole_slab photo_route sampling_sites he
 	photo_calibration verdicts error_maps refinement real_sections peers slide_speed whole_slides large_studies cluster_scaling
 PEERS := $(VENV)/peers
 
-.PHONY: demo test lint notebooks bench wheel oldest
+.PHONY: demo test lint docs schema notebooks bench wheel oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/histozarr demo $(OUT)
@@ -21,6 +21,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
+
+schema: $(VENV)/.installed
+	$(BIN)/python -c "from histozarr.study._spec.json_schema import write_schema; write_schema()"
 
 notebooks: $(VENV)/.installed-dev demo
 	$(BIN)/python docs/demo.py $(abspath $(OUT))

@@ -16,7 +16,7 @@ DOCS = Path(__file__).parent
 
 
 def run_examples(folder: str) -> None:
-    for page in (DOCS.parent / "README.md", DOCS / "results.md"):
+    for page in (DOCS.parent / "README.md", DOCS / "results.md", DOCS / "measuring.md"):
         names: dict[str, object] = {}
         for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
             exec(example.replace("demo-output", folder), names)

@@ -42,8 +42,11 @@ def init(
 
 def check(study: StudyFile) -> None:
     """List every problem of a study, before any work."""
+    from histozarr.study._spec.disk import disk_use
+    from histozarr.study._spec.study_file import read_study
+
     problems = hz.check(study)
-    print("\n".join(problems) or f"{study}: no problems found.")
+    print("\n".join(problems) or f"{study}: no problems found.\n{disk_use(read_study(study))}")
     raise Exit(2 if problems else 0)
 
 

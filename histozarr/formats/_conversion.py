@@ -68,6 +68,26 @@ def convert(
 
     It runs as a dask graph: on threads, on a `client` or a scheduler's address, or, if the image is
     large, on so many `workers` of a local cluster.
+
+    Args:
+        source: a path, or an image.
+        destination: the store's path or URL.
+        pixel_size, kind, scene: as for `open_image`.
+        compact: whether to keep a slide's JPEG tiles.
+        client: a `distributed.Client`, or a scheduler's address.
+        workers: how many processes to use instead.
+
+    Returns:
+        The stored image.
+
+    Raises:
+        InputError: if the source cannot be read, or the destination holds something else.
+
+    >>> import tempfile
+    >>> slide = Image.from_array(np.zeros((600, 800), "u1"), "50 um")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     convert(slide, f"{folder}/slide.zarr")
+    <Image slide.zarr: 800 × 600 at 0.05 × 0.05 mm, uint8, 3 levels>
     """
     image = open_image(source, pixel_size=pixel_size, kind=kind, scene=scene)
     if compact and not has_jpeg_tiles(image):

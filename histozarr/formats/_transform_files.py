@@ -38,6 +38,12 @@ def open_transform(
     Args:
         location: the store or file.
         source, target: the two volumes. FSL's formats need them.
+
+    Returns:
+        The transform, which is called on `(N, d)` points in mm.
+
+    Raises:
+        InputError: if the file is not a transform, or needs `source` and `target`.
     """
     location = absolute(location)
     if is_store(location):
@@ -99,6 +105,9 @@ def export_transform(
             affine, and a NIfTI file any transform.
         format: `flirt`, `fnirt` or `itk`.
         source, target: the two volumes. FSL's formats need both, and an ITK warp the target.
+
+    Raises:
+        InputError: if the format cannot hold this transform, or an image that it needs is missing.
     """
     path = Path(absolute(destination))
     if format not in get_args(ForeignFormat):

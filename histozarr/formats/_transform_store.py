@@ -50,6 +50,14 @@ def save_transform(
 
     `like`, an image or grid in the source space, sets where the store's coordinate array lies.
     Without it, the array spans the transform's own field, or else the unit square or cube.
+
+    Args:
+        transform: a transform, or a fit.
+        destination: the store's path or URL.
+        like: an image or grid in the source's space.
+
+    Raises:
+        InputError: if the destination holds something else.
     """
     transform, grid = as_transform(transform), None if like is None else as_grid(like)
     record = {"source_grid": grid} if grid else {}

@@ -44,6 +44,14 @@ def save_image(
     `.zarr` for anything; `.nii` or `.nii.gz` for a volume, with vectors and tensors in FSL's
     convention; `.tif` (pyramidal OME-TIFF), `.png` or `.jpg` for a 2D image. `client` and `workers`
     are as for `convert`.
+
+    Args:
+        image: an image, or a stack's variable.
+        destination: a path.
+        client, workers: as for `convert`.
+
+    Raises:
+        InputError: if that format cannot hold the image.
     """
     image = as_image(image)
     with scheduler_for(client, workers, size_of(image)) as scheduler:

@@ -37,6 +37,17 @@ def resample(
     Slides, photos and labels keep their type; interpolated volumes become floating point.
     Vectors and tensors are turned by the local Jacobian into the frame of `like`: for a section,
     its x, its y and their cross product.
+
+    Returns:
+        An image on the grid of `like`.
+
+    Raises:
+        InputError: if the transform does not lead from `like` to `image`.
+
+    >>> from histozarr.transforms import Translation
+    >>> ramp = Image.from_array(np.arange(8.0).reshape(2, 4), "1 mm")
+    >>> resample(ramp, Translation([1, 0]), ramp).levels[0].values.tolist()
+    [[1.0, 2.0, 3.0, 0.0], [5.0, 6.0, 7.0, 0.0]]
     """
     image, grid = as_image(image), as_grid(like)
     transform = Affine.identity(grid.ndim) if transform is None else as_transform(transform)

@@ -33,6 +33,12 @@ def splat(
         transform: maps its points into the volume's space.
         like: the volume, or its grid.
         mask: non-zero on the part of `image` to use, such as its `tissue_mask`.
+
+    Returns:
+        The values, and the coverage.
+
+    Raises:
+        InputError: if the image is not 2D, or holds vectors.
     """
     mask = None if mask is None else as_image(mask, "mask")
     return splat_on(None, as_image(image), as_transform(transform), as_grid(like), mask)

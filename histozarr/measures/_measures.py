@@ -28,6 +28,16 @@ def median_contour_distance(
     Each is an `(N, d)` line of points in order, or a list of such lines. `transform`, if given,
     is applied to `first`.
 
+    Args:
+        first, second: the contours, in mm.
+        transform: from the space of `first` to that of `second`.
+
+    Returns:
+        The distance in mm.
+
+    Raises:
+        InputError: if a contour is not an `(N, d)` array.
+
     >>> median_contour_distance([[1, 2], [5, 2]], [[0, 0], [10, 0]])
     2.0
     """
@@ -52,7 +62,18 @@ def median_contour_distance(
 
 
 def landmark_error(transform: Transform, source: ArrayLike, target: ArrayLike) -> Array:
-    """The distance from each mapped source point to its target point."""
+    """The distance from each mapped source point to its target point.
+
+    Args:
+        transform: a transform, or a fit.
+        source, target: `(N, d)` matching points, in mm.
+
+    Returns:
+        `(N,)` distances in mm.
+
+    Raises:
+        InputError: if the two lists differ in length.
+    """
     mapped, target = as_transform(transform)(source), np.asarray(target, dtype=float)
     _check_alike(mapped, target)
     return np.linalg.norm(mapped - target, axis=-1)
@@ -62,6 +83,17 @@ def surface_error(transform: Transform, points: Where, surface: Transform) -> Ar
     """The distance from each mapped point to a true `surface`, wherever on it is nearest.
 
     Both are 2D → 3D maps. Unlike `landmark_error`, this ignores sliding within the surface.
+
+    Args:
+        transform: the fitted map.
+        points: `(N, 2)` mm, or an image or grid.
+        surface: the true map.
+
+    Returns:
+        `(N,)` distances in mm.
+
+    Raises:
+        InputError: if the points have another dimension than the transform takes.
     """
     mapped, surface = as_transform(transform)(_points(points)), as_transform(surface)
     return np.linalg.norm(surface(surface.inverse()(mapped)) - mapped, axis=-1)
@@ -71,6 +103,16 @@ def dice(first: ArrayLike | Image, second: ArrayLike | Image, label: int | None 
     """Twice the overlap over the summed sizes, of one `label` or of all that is not 0.
 
     Both must be on one grid. It is NaN if neither has any.
+
+    Args:
+        first, second: images or arrays of labels.
+        label: the one to compare.
+
+    Returns:
+        A number from 0 to 1.
+
+    Raises:
+        InputError: if they are on different grids.
 
     >>> dice([1, 1, 0, 0], [1, 0, 1, 0])
     0.5
@@ -97,13 +139,35 @@ def jacobian_range(transform: Transform, points: Where) -> tuple[float, float]:
     """The least and the greatest local ratio of area (or volume). Below 0, the map folds.
 
     A map that is mirrored as a whole does not count as folded.
+
+    Args:
+        transform: a transform, or a fit.
+        points: `(N, d)` mm, or an image or grid.
+
+    Returns:
+        The two ratios.
+
+    Raises:
+        InputError: if the points have another dimension than the transform takes.
     """
     change = size_change(as_transform(transform).jacobian(_points(points)))
     return float(change.min()), float(change.max())
 
 
 def inverse_error(transform: Transform, points: Where, inverse: Transform | None = None) -> Array:
-    """How far each point ends from where it began, there and back by `inverse` or by its own."""
+    """How far each point ends from where it began, there and back by `inverse` or by its own.
+
+    Args:
+        transform: the way there.
+        points: `(N, d)` mm, or an image or grid.
+        inverse: the way back.
+
+    Returns:
+        `(N,)` distances in mm.
+
+    Raises:
+        InputError: if the points have another dimension than the transform takes.
+    """
     points, transform = _points(points), as_transform(transform)
     back = transform.inverse() if inverse is None else as_transform(inverse)
     return np.linalg.norm(back(transform(points)) - points, axis=-1)

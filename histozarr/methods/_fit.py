@@ -167,6 +167,15 @@ def no_better_than(fit: Fit, judgement: Judgement) -> Fit:
     return judged_as(fit, judgement + fit._judgement)
 
 
+def error_along(chain: Sequence[Fit], points: Array) -> Array:
+    """The error of fits that follow one another, taken to be independent."""
+    bounds = np.zeros(len(points))
+    for fit in chain:
+        bounds = np.hypot(bounds * fit.evidence.get("scale", 1), fit.error(points))
+        points = fit.transform(points)
+    return bounds
+
+
 def errors_in(record: Mapping[str, Any], location: str) -> ErrorMap | None:
     """The error map of a stored fit, if it has one."""
     stored = decode(record.get("errors"), location)
@@ -176,7 +185,17 @@ def errors_in(record: Mapping[str, Any], location: str) -> ErrorMap | None:
 
 
 def open_fit(location: Location) -> Fit:
-    """Open a saved fit, with its verdict, steps and overlay."""
+    """Open a saved fit, with its verdict, steps and overlay.
+
+    Args:
+        location: the store.
+
+    Returns:
+        The fit. If its inputs have changed since, its verdict is `failed`.
+
+    Raises:
+        InputError: if the store is missing, or holds a bare transform.
+    """
     location = absolute(location)
     record = read_record(location, "transform")
     if "fit" not in record:

@@ -66,6 +66,20 @@ def register(
             division that is found.
         template: whether the target is an average or another brain, and not the source's own scan.
         config: a YAML file or a mapping that overrides the preset's settings.
+
+    Returns:
+        The fit, with its `transform`, `verdict` and `error`.
+
+    Raises:
+        InputError: if an image cannot be read, a hint does not suit the images, or their sizes
+            cannot match.
+
+    >>> import numpy as np
+    >>> y, x = np.mgrid[:80, :80]
+    >>> blob = (np.hypot(x - 40, 1.3 * (y - 40)) < 30) * (2 + np.sin(x * y / 200))
+    >>> source, target = (Image.from_array(np.roll(blob, n, 1), "1 mm") for n in (0, 3))
+    >>> register(source, target, "scan-to-scan").transform([40, 40]).round().tolist()
+    [43.0, 40.0]
     """
     settings = load_settings(preset, config, template=template)
     sides = None if hemispheres is None else open_image(hemispheres, kind="labels")
@@ -111,6 +125,12 @@ def register_together(
         pairs: each a section and its slice, all of one stain and one MRI contrast.
         landmarks: for each pair, its section's and its slice's points in mm, or None.
         config: overrides the `synthesis` preset.
+
+    Returns:
+        A fit for each pair.
+
+    Raises:
+        InputError: if an image is not 2D, or the lists differ in length.
     """
     settings = load_settings("synthesis", config)
     if any(len(pair) != 2 for pair in pairs) or (landmarks and len(landmarks) != len(pairs)):

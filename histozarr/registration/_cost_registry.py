@@ -42,6 +42,9 @@ def add_cost(name: str, cost: Cost, *, version: int = 1) -> None:
         name: what settings call it.
         cost: an instance of your `Cost`.
         version: raise it when you change the cost, so that a study redoes the fits that use it.
+
+    Raises:
+        InputError: if the name is that of a built-in cost.
     """
     if not isinstance(cost, Cost):
         raise InputError(f"{name}: {cost!r} is not an instance of histozarr.registration.Cost.")

@@ -61,6 +61,12 @@ def optimise(
         solver: `gauss-newton`, or `bobyqa`, which uses no derivatives.
         iterations: the most for each level; for `bobyqa`, evaluations for each parameter.
         tolerance: the relative gain below which a level ends.
+
+    Returns:
+        The optimum, with its `transform`.
+
+    Raises:
+        InputError: if a free link has no parameters, or a cost does not suit the source.
     """
     chain = Chain([start])
     if (chain.source_ndim, chain.target_ndim) != (source.ndim, target.ndim):

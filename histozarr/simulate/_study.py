@@ -31,7 +31,6 @@ class Protocol:
         0.6,
     )  # of the sections below each block's face, in turn
     whole_section: bool = False
-    photos: bool = True  # without them, each sample is given its rough `centre`
     strength: float | None = None  # of staining. With it come fibres, cells and a map of depth.
 
 
@@ -98,30 +97,29 @@ def write_subject(
             f"slab-{number}",
         )
         blocks = slab.choose_blocks(protocol.blocks)
-        if protocol.photos:
-            stages = [slab.photo(blocks[:removed]) for removed in range(len(blocks) + 1)]
-            photos = [photo(stage, f"{slab_name}_{n}") for n, stage in enumerate(stages)]
-            entry["slabs"][slab_name] = {
-                "photos": rng.permutation(photos).tolist(),
-                "pixel_size": stages[0].pixel_size,
-                "plane": "coronal",
-            }
+        stages = [slab.photo(blocks[:removed]) for removed in range(len(blocks) + 1)]
+        photos = [photo(stage, f"{slab_name}_{n}") for n, stage in enumerate(stages)]
+        entry["slabs"][slab_name] = {
+            "photos": rng.permutation(photos).tolist(),
+            "pixel_size": stages[0].pixel_size,
+            "plane": "coronal",
+        }
         for letter, block in zip("ABCDEFGHIJKL", blocks, strict=False):
             sample, depth = f"{number}{letter}", protocol.depths[len(truths) % len(protocol.depths)]
-            face = slab.block_photo(block) if protocol.photos else None
+            face = slab.block_photo(block)
             sections = {
                 stain: slab.section(block, stain, depth + 0.01 * n, strength=protocol.strength)
                 for n, stain in enumerate(protocol.stains)
             }
-            truths[sample] = Truth(depth, {s: _light(p) for s, p in sections.items()})
-            roughly = 5 * (slab.cut(block.centre[None])[0] / 5).round()
-            route: dict[str, Any] = {"plane": "coronal", "centre": roughly.tolist()}
-            if face:
-                picture = {"path": photo(face, f"block-{sample}"), "pixel_size": face.pixel_size}
-                route = {"slab": slab_name, "block_photo": picture}
-                truths[sample] = replace(truths[sample], block=_light(face), slab=_light(stages[0]))
-            own = {"guide": protocol.stains[0], "stains": slides(sections, sample)}
-            entry["samples"][sample] = route | own
+            picture = {"path": photo(face, f"block-{sample}"), "pixel_size": face.pixel_size}
+            entry["samples"][sample] = {
+                "slab": slab_name,
+                "block_photo": picture,
+                "guide": protocol.stains[0],
+                "stains": slides(sections, sample),
+            }
+            light = {stain: _light(section) for stain, section in sections.items()}
+            truths[sample] = Truth(depth, light, _light(face), _light(stages[0]))
     if protocol.whole_section:
         sections = {
             protocol.stains[0]: Slab(anatomy, CutSurface.draw(rng, -10), rng).section(

@@ -21,13 +21,8 @@ from histozarr.study._results.spaces import Spaces, open_spaces
 if TYPE_CHECKING:
     from distributed import Client
 
-# Two brains with all their photos, and four of which one block is left, each from its own batch.
-_ONE_BLOCK: dict[str, Any] = {
-    "slabs": (-20,),
-    "blocks": 1,
-    "stains": ("PLP", "Iba1"),
-    "photos": False,
-}
+# Two brains with four blocks each, and four with one. Each was stained in its own batch.
+_ONE_BLOCK: dict[str, Any] = {"slabs": (-20,), "blocks": 1, "stains": ("PLP", "Iba1")}
 DEMO = {
     "sub-01": Protocol(1, "MND", 64, whole_section=True, strength=1.0),
     "sub-02": Protocol(2, "control", 71, strength=0.8),

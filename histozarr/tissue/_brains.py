@@ -35,6 +35,16 @@ def prepare_mri(mri: Image, mask: Image | None = None) -> PreparedMri:
 
     The field is a cubic polynomial, fitted by EM with a mixture of tissue classes (Van Leemput et
     al. 1999). `mask` replaces the one that is found, as a scan with a skull needs.
+
+    Args:
+        mri: the scan.
+        mask: non-zero on the brain, in place of what is found.
+
+    Returns:
+        The corrected scan, and what was found of it.
+
+    Raises:
+        InputError: if it is not a volume.
     """
     mri, mask = as_image(mri, "mri"), None if mask is None else as_image(mask, "mask")
     if mri.ndim != 3:

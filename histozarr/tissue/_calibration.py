@@ -59,6 +59,12 @@ def calibrate(
         reference: another photo of the same fixed surroundings, on which `corners` lie or are
             found. The photo is matched to it by their features.
         pixel_size: of the result; by default the photo's own, on average.
+
+    Returns:
+        The flat picture, with its pixel size.
+
+    Raises:
+        InputError: if the corners are not found, or do not make a rectangle.
     """
     photo = as_image(photo, "photo")
     reference = None if reference is None else as_image(reference, "reference")

@@ -24,6 +24,15 @@ def find_slabs(photo: Image) -> list[Image]:
 
     The images keep the photo's coordinates. Pieces that nearly touch, or a small piece beside a
     large one, count as one slab.
+
+    Args:
+        photo: of slabs or blocks on a board.
+
+    Returns:
+        An image for each.
+
+    Raises:
+        InputError: if it is not an image.
     """
     photo = as_image(photo, "photo")
     tissue = find_photo_tissue(photo)

@@ -33,6 +33,12 @@ def tissue_mask(
         surround: `glass` for slides and MRI; pen strokes, dust and the edges of a coverslip are
             left out. `board` for dissection photos. `wax` for blockface photos, also in ice.
         examples: a few like pictures, each with a mask that spans it, to learn from instead.
+
+    Returns:
+        Labels on a coarse grid: 1 on tissue, and 0 elsewhere.
+
+    Raises:
+        InputError: if `image` is not an image, or `surround` is unknown.
     """
     image = as_image(image)
     if surround not in ("glass", "board", "wax"):

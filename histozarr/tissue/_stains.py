@@ -67,6 +67,12 @@ def stained_fraction(
 
     Raises:
         InputError: as `separate_stains` does, or if `dye` is not among `dyes`.
+
+    >>> pixels = np.full((3, 64, 64), 245, "u1")
+    >>> pixels[:, 16:48, 16:48] = np.reshape([150, 100, 60], (3, 1, 1))  # brown
+    >>> slide = Image.from_array(pixels, "1 um", channels=["red", "green", "blue"])
+    >>> stained_fraction(slide, "64 um").levels[0].values.tolist()
+    [[0.25]]
     """
     slide = as_image(slide, "slide")
     stained = is_stained(slide, dye, threshold, dyes)

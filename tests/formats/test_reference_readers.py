@@ -231,7 +231,7 @@ def test_a_flipped_volume_lies_right_for_others_and_reads_as_it_was(order, signs
     values[3, 5, 7] = 200
     nibabel.save(nibabel.Nifti1Image(values, affine), source := fresh(".nii"))
     stored, given = hz.convert(source, path := fresh(".zarr")), hz.open_image(source)
-    assert stored.grids == given.grids and len(stored.levels) == 2
+    assert stored.grids == given.grids and len(stored.levels) > 1
     assert all(map(np.array_equal, stored.levels, given.levels))
     group = zarr.open_group(path, mode="r")
     level = group.attrs["ome"]["multiscales"][0]["datasets"][0]

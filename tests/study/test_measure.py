@@ -42,7 +42,7 @@ def study(threads, tmp_path_factory):
         "T2": inside * (2.0 - white),
         "atlas": 1 + white,
         "x": world[..., 0],
-        "V1": np.broadcast_to([*FIBRES, 0, 0.5, 0], world.shape),
+        "V1": np.broadcast_to(np.add(FIBRES, [0, 0.5, 0]), world.shape),
         "across": np.broadcast_to(
             (np.eye(3) + 2 * np.outer(across, across))[np.triu_indices(3)], (32, 11, 32, 6)
         ),

@@ -42,7 +42,7 @@ class Tab:
         return self.page.evaluate(TO_SCREEN, [pane, *map(float, point)])
 
     def marks(self, count):
-        renderers = "Bokeh.documents[0].get_model_by_name('main').renderers"
+        renderers = "window.Bokeh?.documents[0]?.get_model_by_name('main').renderers"
         self.page.wait_for_function(f"{renderers}[2].data_source.data.x.length == {count}")
 
     def click(self, pane, point):
@@ -105,6 +105,7 @@ def test_three_landmarks_mend_a_misplaced_sample(misplaced, finished, tab):
         page.marks(number)
     page.drag([points[2] + [9, 0], points[2] + [4, 0], points[2]])
     page.page.reload()
+    page.sees("nine tenths within")
     page.marks(3)
     page.press("Refit", then="Refitted: good")
     page.press("Before")

@@ -68,6 +68,12 @@ def register_blocks(
         structures: `cerebrum`, the default, `cerebellum` or `brainstem`; likewise.
         template: whether the MRI is an average or another brain.
         config: overrides the `blocks-to-mri` preset.
+
+    Returns:
+        A fit for each block, by name.
+
+    Raises:
+        InputError: if a block is not a volume, or a slab or structure names no block.
     """
     settings, slabs, structures = (
         load_settings(PRESET, config, template=template),

@@ -1,12 +1,12 @@
 """From a fit's steps to its evidence, verdict and pictures."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from histozarr.grids._grid import Grid
+from histozarr.grids._grid import Array, Grid
 from histozarr.methods._fit import Fit, judged_as
 from histozarr.methods._pairwise.refinement import without_cut_edges
 from histozarr.methods._pairwise.starts import Hints, centred, is_blank
@@ -47,21 +47,28 @@ def judged_fit(
     rivalry: Rivalry | None = None,
     more: Mapping[str, float] | None = None,
     doubts: Sequence[str] = (),
+    at_most: Callable[[Array], Array] | None = None,
 ) -> Fit:
-    """The fit that ends in these steps. `more` evidence and `doubts` are its method's own."""
+    """The fit that ends in these steps.
+
+    `more` evidence and `doubts` are its method's own, as is any bound on its error, `at_most`.
+    """
     known = {**({"lead": lead_in(schedule, rivalry)} if rivalry else {}), **(more or {})}
     fit = _unjudged(schedule.source, schedule.target, steps, preset, schedule.settings)
-    fit = _measured(replace(fit, evidence=known), schedule)
+    fit = _measured(replace(fit, evidence=known), schedule, at_most)
     fit = replace(fit, rivals=[rivalry.runner_up] if rivalry else [])
     return _judged(fit, schedule.source, schedule.settings, doubts)
 
 
-def _measured(fit: Fit, schedule: Schedule) -> Fit:
+def _measured(fit: Fit, schedule: Schedule, at_most: Callable[[Array], Array] | None = None) -> Fit:
     """The fit, with the evidence and the error map of its transform."""
     width, voxel = schedule.source.width, float(schedule.target.grid.spacing.min())
     match = match_of(schedule, fit.transform)
     signs = read_signs(schedule, fit.transform, match, fit.evidence.get("lead", 1))
     errors = estimate_errors(signs, width)
+    if at_most:
+        known = at_most(errors.grid.points()).reshape(errors.grid.shape)
+        errors = replace(errors, bounds=np.minimum(errors.bounds, known, dtype=np.float32))
     own = gather_evidence(schedule, fit.transform, match)
     own |= {"error": errors.overall(), "tolerance": tolerance_for(schedule.settings, width, voxel)}
 

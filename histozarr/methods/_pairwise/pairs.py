@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from histozarr._errors import InputError
 from histozarr._threads import single_threaded
 from histozarr.methods._fit import Fit
@@ -34,7 +36,11 @@ def fit_pair(
     if settings.refinement and hints.initial:
         source = without_cut_edges(source, target, hints.initial)
         schedule = schedule_for(source, target, settings, hints)
-        return judged_fit(schedule, refine(schedule, hints.initial, settings.refinement), preset)
+        steps, moved = refine(schedule, hints.initial, settings.refinement)
+        known, slack = hints.initial_error, np.hypot(moved, target.grid.spacing.min())
+        # Where tissue is plain the MRI says little, but the photos' fits still hold it.
+        at_most = known and (lambda points: np.hypot(known(points), slack))
+        return judged_fit(schedule, steps, preset, at_most=at_most)
     schedule = schedule_for(source, target, settings, hints)
     if source.ndim == 3:
         best = fit_volumes(schedule, hints)

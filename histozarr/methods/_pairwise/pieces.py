@@ -48,6 +48,7 @@ _DOUBTED = 0.95
 _BETTER = 0.25
 _BETTER_IF_LOOSE = 0.08  # nothing holds a lump in place that touches no other
 _STRAINED = 1.35  # a fit that stretches tissue more may be pulling pieces together
+_UNLIKE = 1.25  # in scale
 _MOST_SEARCHES = 8
 
 
@@ -127,7 +128,8 @@ class _Section:
             if lump is not first.seed and best < max(_DOUBTED * self._unit, 0.7 * own):
                 poses += self._search(lump, poses)
         for region in self._astray(poses)[:2]:  # of pieces that touch
-            if not any((region & lump).sum() > 0.7 * lump.sum() for lump in lumps):
+            is_new = not any((region & lump).sum() > 0.7 * lump.sum() for lump in lumps)
+            if is_new and region.sum() > 2 * self._least:
                 poses += self._search(region, poses)
         return poses, lead
 
@@ -183,7 +185,17 @@ class _Section:
         pose = self._pose(seed, best)
         own, others = pose.similarity[seed].mean(), similarities[:, seed].mean(axis=1).max()
         margin = _BETTER_IF_LOOSE if self._is_loose(seed) else _BETTER
-        return [pose] if own > max(others + margin * self._unit, 0.7 * self._unit) else []
+        is_better = own > max(others + margin * self._unit, 0.7 * self._unit)
+        return [pose] if is_better and self._is_to_scale(pose, poses[0]) else []
+
+    def _is_to_scale(self, pose: _Pose, anchor: _Pose) -> bool:
+        """Pieces of one section have shrunk alike. A scrap that is squeezed will match anything."""
+        ours, theirs = (
+            stretches(each.candidate.transform.jacobian(self._points[each.seed.ravel()][::7]))
+            for each in (pose, anchor)
+        )
+        ratios = np.median(ours, axis=0) / np.median(theirs)
+        return bool(1 / _UNLIKE < ratios.min() <= ratios.max() < _UNLIKE)
 
     def _is_loose(self, seed: Array) -> bool:
         around = cv2.dilate(seed.view(np.uint8), disc(1)) > 0

@@ -18,7 +18,7 @@ from histozarr.transforms._base import Transform
 from histozarr.transforms._fields import DisplacementField
 from histozarr.transforms._linear import Affine, Translation
 
-_BEYOND_BIAS = 1.5  # voxels
+_BEYOND_BIAS = 1.05  # voxels
 
 
 def without_cut_edges(section: Greyscale, mri: Greyscale, initial: Transform) -> Greyscale:
@@ -39,8 +39,10 @@ def without_cut_edges(section: Greyscale, mri: Greyscale, initial: Transform) ->
     )
 
 
-def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings) -> list[Step]:
-    """The start, and each step that clearly beat all before it.
+def refine(
+    schedule: Schedule, initial: Transform, settings: RefinementSettings
+) -> tuple[list[Step], float]:
+    """The start and each step that clearly beat all before it; and how far the MRI would move it.
 
     Two chains are tried: the route refitted with a few control points, which sheds the
     distortions that a deep section takes from its block's photo, and the route as it is, which
@@ -83,7 +85,9 @@ def refine(schedule: Schedule, initial: Transform, settings: RefinementSettings)
         or after > before + settings.min_gain
         or moved > _BEYOND_BIAS * schedule.target.grid.spacing.min()
     )
-    return best if corrected and after >= schedule.settings.verdict.min_similarity else best[:1]
+    if after < schedule.settings.verdict.min_similarity:
+        return best[:1], np.inf
+    return best if corrected else best[:1], float(moved)
 
 
 def gains_only(schedule: Schedule, steps: list[Step]) -> list[Step]:

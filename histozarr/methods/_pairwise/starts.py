@@ -1,6 +1,6 @@
 """Where a fit starts: from a search, from landmarks, or from a given transform."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +34,7 @@ class Hints:
     centre: ArrayLike | None = None
     landmarks: Landmarks | None = None
     initial: Transform | None = None
+    initial_error: Callable[[Array], Array] | None = None  # at points of the source
     hemispheres: Image | None = None
     starts: Sequence[Placement] = ()
     hemisphere: str | None = None

@@ -61,6 +61,18 @@ def match_blocks(
     """Fit each block photo into the intact photo of its slab, with no two in one place.
 
     `sites`, from `find_sites`, narrows the choice; without them the whole slab is searched.
+
+    Args:
+        blocks: their photos, by name.
+        slab: the photo of the intact slab.
+        sites: from `find_sites`, if the slab was photographed after cutting too.
+        config: overrides the `block-to-slab` preset.
+
+    Returns:
+        A fit for each block, by name.
+
+    Raises:
+        InputError: if a photo cannot be read.
     """
     settings = load_settings(PRESET, config)
     target = greyscale_of(open_image(slab), photo=True)

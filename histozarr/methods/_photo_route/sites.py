@@ -44,7 +44,18 @@ class Sites:
 
 
 def find_sites(photos: Sequence[Image | Location], *, config: Config | None = None) -> Sites:
-    """Order a slab's photos, align them to the intact one, and find what each lacks."""
+    """Order a slab's photos, align them to the intact one, and find what each lacks.
+
+    Args:
+        photos: of one face of a slab, in any order.
+        config: overrides the `slab-to-slab` preset.
+
+    Returns:
+        Their order, and the sites from which blocks were cut.
+
+    Raises:
+        InputError: if there is no photo, or one cannot be read.
+    """
     if not photos:
         raise InputError("find_sites needs at least one photo.")
     return sites_between(

@@ -70,6 +70,9 @@ def register_series(
 
     Returns:
         A fit for each section, and None for each missing one. Their `notes` give the spacing.
+
+    Raises:
+        InputError: if there is no section, or the lists differ in length.
     """
     settings = load_settings(PRESET, config, template=template)
     faces = [face] * len(sections) if face is None or isinstance(face, str) else face

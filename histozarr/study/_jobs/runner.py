@@ -53,6 +53,12 @@ def run(
             processes is started on this machine for the length of the run.
         workers: how many processes that has; by default, one a core.
         progress: whether to show a progress bar.
+
+    Returns:
+        A result for each job.
+
+    Raises:
+        InputError: if the study file has problems, or another run is writing to `out`.
     """
     check_choice(client, workers)
     parsed, out = read_study(study), absolute(out)

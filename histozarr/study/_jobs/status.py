@@ -125,6 +125,12 @@ def status(out: Location, study: Location | None = None) -> Results:
     Args:
         out: the output folder.
         study: the study file, if it is no longer where the last run found it.
+
+    Returns:
+        A result for each job.
+
+    Raises:
+        InputError: if the folder holds no results, or the study file is not found.
     """
     out = absolute(out)
     index = read_index(out)

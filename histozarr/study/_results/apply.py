@@ -79,6 +79,9 @@ def apply(
         kind, convention: as for `open_image`.
         interpolation: as for `resample`.
         client, workers: as for `convert`.
+
+    Raises:
+        InputError: if the file lies in neither space, or a grid that is needed is missing.
     """
     check_choice(client, workers)
     if isinstance(file, str | os.PathLike) and absolute(file) == absolute(out):

@@ -62,6 +62,9 @@ def export(
 
     Returns:
         The files.
+
+    Raises:
+        InputError: if the name does not suit the format, or the stack lacks a variable.
     """
     recipe, path = Recipe.of(stack), Path(absolute(out))
     name = path.name.lower()

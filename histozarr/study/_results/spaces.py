@@ -162,6 +162,16 @@ class Spaces:
 
 
 def open_spaces(out: Location) -> Spaces:
-    """The spaces in a study's output folder."""
+    """The spaces in a study's output folder.
+
+    Args:
+        out: the output folder.
+
+    Returns:
+        The spaces, which give the transform between any two.
+
+    Raises:
+        InputError: if the folder holds no study's results.
+    """
     out = absolute(out)
     return Spaces(out, read_index(out).entries)

@@ -35,6 +35,12 @@ def open_stack(location: Location, pixel_size: PixelSize | None = None) -> xr.Da
         location: the stack's store.
         pixel_size: another one than the stored, down to the scanner's. The values then come
             straight from the study's image stores, with one interpolation.
+
+    Returns:
+        A dataset with a variable for each stain and map.
+
+    Raises:
+        InputError: if the store is no stack, or `pixel_size` needs stores that are gone.
     """
     import xarray as xr
 

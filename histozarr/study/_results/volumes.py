@@ -47,6 +47,12 @@ def open_volume(location: Location, voxel_size: Length | None = None) -> Volume:
     Args:
         location: the store, `SUBJECT/volumes/NAME/STAIN.zarr`. `open_image` opens it too.
         voxel_size: another one than the stored. The values then come straight from the slides.
+
+    Returns:
+        The volume, and which section each voxel is from.
+
+    Raises:
+        InputError: if the store is not a series' or a mosaic's.
     """
     import pandas as pd
 

@@ -42,6 +42,12 @@ def check(study: Location) -> list[str]:
 
     An empty list means that the study can run. Doubtful headers, and files or names that do not
     agree with each other, raise an `InputWarning`.
+
+    Args:
+        study: the study file.
+
+    Returns:
+        The problems, as lines of text. Bad input raises no error here.
     """
     try:
         parsed, problems = salvage_study(study)

@@ -1,4 +1,4 @@
-"""The study file's JSON Schema, for editors. `python -m` this module to write it again."""
+"""The study file's JSON Schema, for editors."""
 
 import json
 from pathlib import Path
@@ -42,5 +42,6 @@ def json_schema() -> dict[str, Any]:
     return {"$schema": _AsTyped.schema_dialect, **schema, "title": "A histozarr study"}
 
 
-if __name__ == "__main__":
+def write_schema() -> None:
+    """Write it again, after a change to the keys."""
     SCHEMA_FILE.write_text(json.dumps(json_schema(), indent=1) + "\n")

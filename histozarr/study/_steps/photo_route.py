@@ -3,15 +3,15 @@
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
-from histozarr.formats._transform_files import open_transform
 from histozarr.images._image import pixels_of, pyramid_of
 from histozarr.images._thumbnails import thumbnail
-from histozarr.methods._fit import no_better_than
+from histozarr.methods._fit import error_along, no_better_than, open_fit
 from histozarr.methods._pairwise.pairs import fit_pair
 from histozarr.methods._pairwise.starts import Hints
 from histozarr.methods._photo_route import matching
@@ -165,10 +165,12 @@ class RefineRoute(Job):
     preset: Preset
 
     def run(self, context: Context) -> None:
-        hints = Hints(initial=Chain(open_transform(context.location(each)) for each in self.route))
+        route = [open_fit(context.location(each)) for each in self.route]
+        initial = Chain(fit.transform for fit in route)
+        hints = Hints(initial=initial, initial_error=partial(error_along, route))
         section, mri = self.section.grey(context), self.mri.grey(context)
-        if self.correction and hints.initial:
-            hints = self.corrected(Hints(centre=hints.initial(section.centre)))
+        if self.correction:
+            hints = self.corrected(Hints(centre=initial(section.centre)))
             direct = load_settings("section-to-mri", template=self.preset.settings.template)
             return save_fit(fit_pair(section, mri, "section-to-mri", direct, hints), context)
         fit = fit_pair(section, mri, self.preset.name, self.preset.settings, hints)
