@@ -84,7 +84,8 @@ class SlideTable:
         self._fitted = recipe.tissue(guide) if to_stain and recipe.is_chosen(guide) else None
         self._maps = {name: recipe.volume(name) for name in request.maps}
         self._error = recipe.error(stain) if recipe.has_errors else None
-        slide, self._means, self.found = recipe.image(stain), None, {}
+        slide, self._means = recipe.image(stain), None
+        self.found: dict = {}
         self._cells = slide.grid.rescaled(request.side)
         self._ends = slide.grid.to_world([np.array(slide.grid.shape[::-1]) - 0.5])[0]
         if request.quantity.what != "cell_density":

@@ -180,7 +180,9 @@ class _Instance:
             )
         # The tag says what the components are, whatever the stream's own markers say.
         stored = "RGB" if self._header.PhotometricInterpretation == "RGB" else "YCbCr"
-        spaces = {"colorspace": stored, "outcolorspace": "RGB"} if self.channels == RGB else {}
+        spaces: dict = (
+            {"colorspace": stored, "outcolorspace": "RGB"} if self.channels == RGB else {}
+        )
         frames = []
         with self.path.open("rb") as file:
             for number in numbers:

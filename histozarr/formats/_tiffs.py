@@ -138,7 +138,7 @@ class Tiff:
         unit = str((self.file.imagej_metadata or {}).get("unit", "inch")).replace("\\u00B5", "u")
         if unit not in ("inch", "pixel", "pixels"):
             return tuple(parse_length(f"{1 / pixels} {unit}") for pixels in self.first.resolution)
-        microns = [self.properties.get(f"tiffslide.mpp-{axis}") for axis in "xy"]
+        microns = [self.properties.get(f"tiffslide.mpp-{axis}") or 0 for axis in "xy"]
         if not all(microns):
             unitless = self.first.resolutionunit == tifffile.RESUNIT.NONE
             if unitless or self.first.resolution == (1, 1):

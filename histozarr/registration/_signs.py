@@ -42,7 +42,7 @@ def read_signs(schedule: Schedule, transform: Transform, match: Match, lead: flo
     maps |= {
         "distance from a sure match": np.log1p(away),
         "share of sure matches": patches.mean(anchored, _WIDE),
-        "all sure matches": np.mean(anchored[counted]) if counted.any() else 0.0,
+        "all sure matches": np.array(np.mean(anchored[counted]) if counted.any() else 0.0),
         "distance from the edge": np.log1p(inside),
         "lack of lead": np.clip(0.3 - lead, 0, 0.3) / 0.3,
         "voxel": np.log(np.hypot(voxel / match.pixel, 0.5)),
@@ -114,7 +114,8 @@ def _matching(patches: _Patches) -> dict[str, Array]:
             maps[f"offset{kind} {size}"] = np.log(offsets.max(axis=0) + 0.1)
             maps[f"margin{kind} {size}"] = here[n] - scores[:, 1:, :, n].max(axis=(0, 1, 2))
     details = [_detail(patches, image) for image in match.images]
-    return maps | {
+    return {
+        **maps,
         "detail": details[0],
         "target's detail": details[1],
         "unlike detail": np.abs(details[0] - details[1]),

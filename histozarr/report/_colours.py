@@ -25,7 +25,7 @@ def colours_of(image: Image, values: Array) -> Array:
     if image.channels == RGB and image.dtype == np.uint8:
         return values.astype(np.uint8, copy=False)
     if image.kind == "labels":
-        hashed = values[..., :1].astype(np.uint64) * np.uint64([2654435761, 40503, 97531]) >> 3
+        hashed = values[..., :1].astype(np.uint64) * np.array([2654435761, 40503, 97531], "u8") >> 3
         return ((70 + hashed % 180) * (values[..., :1] != 0)).astype(np.uint8)
     if image.kind in ("vector", "tensor"):
         along = np.abs(values[..., [0, 1, 2] if image.kind == "vector" else [0, 3, 5]])
@@ -37,7 +37,7 @@ def colours_of(image: Image, values: Array) -> Array:
     own = image._facts.get("colours") or [None] * len(image.channels)
     usual = itertools.cycle(("FF0000", "00FF00", "0000FF") if image.channels == RGB else _DYES)
     tints = [list(bytes.fromhex(a or b)) for a, b in zip(own, usual, strict=False)]
-    return (shares @ np.float32(tints)).clip(0, 255).astype(np.uint8)
+    return (shares @ np.array(tints, np.float32)).clip(0, 255).astype(np.uint8)
 
 
 @cachetools.cached(cachetools.LRUCache(256), key=lambda image: pixels_of(image).token)

@@ -67,7 +67,7 @@ def fit_pictures(
         pictures[f"target-{number}.jpg"] = encode(warped)
     tissue = source.on_tissue(points).reshape(grid.shape)
     pictures["jacobian.jpg"] = encode(_jacobian_picture(source, last, grid, tissue)[::2, ::2])
-    fitted = np.where(edges_of(warped)[..., None], np.uint8(ON_STAINS), coloured)
+    fitted = np.where(edges_of(warped)[..., None], np.array(ON_STAINS, "u1"), coloured)
     pictures["thumbnail.jpg"] = encode(cv2.resize(fitted, None, None, 0.4, 0.4, cv2.INTER_AREA))
     if source.ndim == 2:
         outline = points[(tissue & ~ndimage.binary_erosion(tissue)).ravel()]

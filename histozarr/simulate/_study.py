@@ -82,7 +82,9 @@ def write_subject(
         )
     if protocol.strength:
         affine = nibabel.affines.from_matvec(np.eye(3), anatomy.origin)
-        write_nifti(folder / name / "mri/depth.nii.gz", nifti(np.float32(anatomy.depths()), affine))
+        write_nifti(
+            folder / name / "mri/depth.nii.gz", nifti(anatomy.depths().astype("f4"), affine)
+        )
         (folder / name / "mri/atlas.csv").write_text("label,name\n1,grey matter\n2,white matter\n")
         entry["mri"]["depth"] = {"path": f"{name}/mri/depth.nii.gz", "in_stack": False}
         entry["mri"]["atlas"]["names"] = f"{name}/mri/atlas.csv"

@@ -58,7 +58,7 @@ class Fixing:
         self._tool = models.RadioButtonGroup(name="tool", labels=list(TOOLS), active=0)
         self._help = text_box("help", text=TOOLS["Look"], width=560, align="center")
         self._when = models.RadioButtonGroup(name="when", labels=["Before", "After"], active=1)
-        actions = {
+        actions: dict[str, Callable[[], None]] = {
             "Turn over": self._turn_over,
             "Try the rival": self._take_rival,
             "Refit": self._refit,

@@ -186,16 +186,16 @@ class Looking:
             if scene and over == "nothing":
                 return self._layer(scene, self.under.value, grid)
             if scene:
-                pictures = [self._layer(scene, name, grid) for name in (self.under.value, over)]
+                below, above = (self._layer(scene, name, grid) for name in (self.under.value, over))
                 layer, mode = scene.layers.get(over), MODES[self._mode.active]
                 voxel = layer.image.grid.spacing.min() / grid.spacing[0] if layer else 1
-                return combined(*pictures, mode if layer else "Blend", self._share.value, voxel)
+                return combined(below, above, mode if layer else "Blend", self._share.value, voxel)
         except InputError as error:
             self._say(str(error))
         return np.zeros((*grid.shape, 3), np.uint8)
 
     def _draw_plane(self, number: int, grid: Grid) -> Array:
-        image = self.scene and self.scene.target.image
+        image = self.scene.target.image if self.scene else None
         if image is None or (number and image.ndim == 2):
             return np.zeros((1, 1, 3), np.uint8)
         way = plane_at(self._names[number], self._depth_of(number)) if image.ndim == 3 else None

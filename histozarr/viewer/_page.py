@@ -12,6 +12,7 @@ from bokeh.document import Document
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array
 from histozarr.study._jobs.context import likeness_of
+from histozarr.study._spec.fixes import FixFile
 from histozarr.viewer._collections import Collection, Item, StudyCollection
 from histozarr.viewer._fixing import Fixing
 from histozarr.viewer._looking import Looking, text_box
@@ -177,13 +178,17 @@ class Page:
         try:
             for key in (key for item in items for key in study.to_rule_on(item, ruling)):
                 # What is on the screen is what was looked at, though it be a refit.
-                shown = scene and scene.key == key and scene.fit is self._fixing.refitted
-                likeness = likeness_of(self._fixing.refitted) if shown else study.likeness(key)
-                said = {likeness: ruling}
-                study.fixes.change(key, lambda file, said=said: {"rulings": file.rulings | said})
+                refit = self._fixing.refitted
+                shown = scene and scene.key == key and scene.fit is refit
+                likeness = likeness_of(refit) if refit and shown else study.likeness(key)
+                study.fixes.change(key, partial(_ruled, {likeness: ruling}))
         except (InputError, OSError) as error:
             self._say(f"Not saved: {error}")
         else:
             self._say(f"{len(items)} {ruling}. The next `histozarr run` passes that on.")
         self._read_rulings()
         self._describe()
+
+
+def _ruled(said: dict[str, str], file: FixFile) -> dict[str, Any]:
+    return {"rulings": file.rulings | said}

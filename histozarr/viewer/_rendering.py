@@ -47,7 +47,7 @@ def combined(under: Array, over: Array, mode: str, share: float, voxel: float = 
             np.ascontiguousarray(under), 1 - share, np.ascontiguousarray(over), share, 0
         )
     if mode == "Contours":
-        return np.where(_contours(over, voxel)[..., None], np.uint8(ON_STAINS), under)
+        return np.where(_contours(over, voxel)[..., None], np.array(ON_STAINS, "u1"), under)
     side = round(_CHECK * 4 ** (share - 0.5))
     upper = (
         columns < share * under.shape[1]

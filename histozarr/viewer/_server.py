@@ -112,9 +112,9 @@ def view(
         opened = _Reopened(out)
     elif isinstance(what, Fit):
         images = [given or own for given, own in zip((source, target), what._images, strict=True)]
-        if None in images:
+        if images[0] is None or images[1] is None:
             raise InputError("This fit does not know its images. Give `source` and `target`.")
-        lone = Collection(what, *map(open_image, images))
+        lone = Collection(what, open_image(images[0]), open_image(images[1]))
         opened = lambda: lone  # type: ignore[assignment]  # noqa: E731
     else:
         raise InputError(f"{location}: is not in a study's output folder. Name that, or a fit.")

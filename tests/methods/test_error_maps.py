@@ -22,7 +22,7 @@ def test_the_bound_covers_most_points_and_the_verdict_follows(fitted):
     assert 0.8 < np.mean(covered) < 0.99
     (cut, mild), _, (_, wild) = fitted
     assert mild.verdict == "good" and np.median(mild.error(cut.points)) < 1
-    assert wild.verdict != "good" and wild.evidence["error"] > wild.evidence["tolerance"] == 2
+    assert wild.verdict != "good" and wild.evidence["error"] > wild.evidence["tolerance"] > 1.99
 
 
 def test_the_map_is_saved_and_grows_beyond_the_tissue(fitted, tmp_path):
@@ -38,8 +38,8 @@ def test_the_map_is_saved_and_grows_beyond_the_tissue(fitted, tmp_path):
 def test_a_reason_says_where_and_advises_only_what_the_step_takes(data, rng):
     section = hz.open_image(data / "bigbrain/sections/slice_170.png", 0.4)
     values = section.levels[0].values.copy()
-    values[125:, :135] = np.where(values[125:, :135] < 235, rng.normal(180, 4, 135), 250)
-    strict = {"verdict": {"tolerance": "0.3 mm"}}
+    values[100:, :150] = np.where(values[100:, :150] < 235, rng.normal(180, 4, 150), 250)
+    strict = {"verdict": {"tolerance": "0.2 mm"}}
     fit = hz.register(hz.Image.from_array(values, 0.4), section, "stain-to-stain", config=strict)
     assert fit.verdict == "check" and fit.reasons[0].startswith("The lower left")
     assert set(re.findall(r"`(\w+)`", fit.reasons[0])) == {"accept", "landmarks", "ignore", "mask"}

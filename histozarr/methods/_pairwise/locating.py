@@ -103,7 +103,7 @@ def _with_word_of_plane(found: Found, hints: Hints) -> Found:
     plane = orientation(jacobian)[0]
     if not hints.named_plane:
         return found
-    cosine = abs(normal @ hints.frames[0][:, 2]) / np.linalg.norm(normal)
+    cosine = float(abs(normal @ hints.frames[0][:, 2]) / np.linalg.norm(normal))
     word = (
         f"It fits {np.degrees(np.arccos(min(cosine, 1))):.0f}° from the {hints.named_plane} plane"
     )

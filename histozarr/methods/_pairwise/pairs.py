@@ -81,7 +81,7 @@ def schedule_for(
     """The preset's schedule, for images whose sizes can match."""
     least, most = settings.size_range
     placed = hints.centre is not None or hints.region is not None
-    placed = placed or hints.initial or hints.landmarks
+    placed = bool(placed or hints.initial or hints.landmarks)
     if not (min(least, 0.02) if placed else least) < source.width / target.width < most:
         small = (
             ""

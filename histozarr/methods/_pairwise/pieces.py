@@ -169,7 +169,7 @@ class _Section:
                 starts += find_starts(self._part(lump), replace(hints, centre=None, rotation=None))
         part = self._part(lump)
         best = part.run(starts, self._coarse_steps())[0]
-        return self._pose(lump, best), best.rivalry and lead_in(part, best.rivalry)
+        return self._pose(lump, best), lead_in(part, best.rivalry) if best.rivalry else None
 
     def _search(self, seed: Array, poses: Sequence[_Pose]) -> list[_Pose]:
         """The seed's own pose, if that is clearly better than those so far."""
@@ -217,7 +217,7 @@ class _Section:
             scales=[np.sqrt(abs(determinant))],
             tilt=0,
             depths=(depth - reach, depth + reach) if len(axes) == 3 else None,
-            taken=taken and taken.covers,
+            taken=taken.covers if taken else None,
         )
         pixel = min(search_pixel(part) * 0.7, part.source.width / 20)
         found = search(part.source, part.target, space, pixel, part.settings.region, 10)

@@ -149,7 +149,8 @@ def find_starts(
     )
     pixel = search_pixel(schedule, np.inf if centre is None else radius)
     if hints.region is not None and centre is None:
-        space = replace(space, sites=hints.region, radius=source.width / 2)
+        reach = np.linalg.norm(source.points - source.centre, axis=1).max()
+        space = replace(space, sites=hints.region, radius=float(reach))
     if every_way or is_cut:
         middle = [float(np.median(settings.scales))]
         space = replace(space, scales=middle, tilt=min(space.tilt, 10))

@@ -29,7 +29,8 @@ class Correction:
     def of(self, hints: Hints) -> Hints:
         """The hints, corrected."""
         if self.landmarks:
-            hints = replace(hints, landmarks=Landmarks(*zip(*self.landmarks, strict=True)))
+            source, target = zip(*self.landmarks, strict=True)
+            hints = replace(hints, landmarks=Landmarks(source, target))
         if self.centre:
             hints = replace(hints, centre=self.centre, region=None)
         if self.mirrored is not None:

@@ -210,7 +210,7 @@ class _Subject:
         blocks = [each for each in listed if each.known["role"] == "block"]
         if not stains:
             self._notes.append(f"{self._name} {name} has no slide, and was left out.")
-        elif blocks and slab in slabs:
+        elif blocks and slab is not None and slab in slabs:
             slabs[slab].update(entry | slabs[slab])
             block = self._only(blocks, f"a photo of {name}")
             entry = {"slab": slab, "block_photo": self._file(block)}
@@ -311,5 +311,5 @@ def _flow(value: Any, typed: bool = False) -> str:
     if value is None or (typed and not isinstance(Plain(value).guess(), str)):
         return value or ""
     style = None if value.isprintable() else '"'
-    options = {"allow_unicode": True, "width": 10**9, "default_style": style}
+    options: dict[str, Any] = {"allow_unicode": True, "width": 10**9, "default_style": style}
     return yaml.safe_dump([value], default_flow_style=True, **options).strip()[1:-1]

@@ -12,7 +12,7 @@ SCHEMA_FILE = Path(__file__).parents[1] / "study.schema.json"
 
 _LENGTH = {"type": ["number", "string"], "description": "Such as 50 um. A bare number means mm."}
 # What is accepted before each validator, where that is more than what it returns.
-_LENIENT = {
+_LENIENT: dict[str, dict] = {
     "parse_length": _LENGTH,
     "parse_pixel_size": {"anyOf": [_LENGTH, {"type": "array", "items": _LENGTH}]},
 }

@@ -57,7 +57,8 @@ def from_table(path: Path, notes: list[str]) -> list[Listed]:
     for number, row in rows.items():
         if number <= first or row == headings:
             continue
-        known, others = {}, {}
+        known: dict = {}
+        others: dict = {}
         for heading, role, cell in zip(headings, roles, row, strict=True):
             unit = re.search(r"[(\[](.+)[)\]]|[ _](mm|[uµμ]m|dpi)$", heading)
             if role in ("pixel size", "spacing") and unit and re.fullmatch(r"[\d.,]+", cell):
@@ -194,7 +195,8 @@ def _entities(file: Path) -> tuple[dict[str, str], str]:
 
 def _sidecar(root: Path, file: Path) -> dict:
     """The JSON files that apply to it, from the most general to its own."""
-    (entities, suffix), merged = _entities(file), {}
+    entities, suffix = _entities(file)
+    merged: dict = {}
     for folder in [parent for parent in file.parents if parent.is_relative_to(root)][::-1]:
         for other in sorted(folder.glob(f"*{suffix}.json"), key=lambda path: len(path.name)):
             if _entities(other)[0].items() <= entities.items():

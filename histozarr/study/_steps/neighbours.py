@@ -74,10 +74,10 @@ class AgreeWithNeighbours(Job):
 class TakeCorrection(FurtherFit):
     """A sample's fit, with the correction that its neighbours gave it."""
 
-    correction: Ref
+    agreed: Ref
 
     def further(self, context: Context, fit: Fit, section: Greyscale, mri: Greyscale) -> Fit:
-        return continued(fit, "neighbours", context.notes(self.correction), section, mri)
+        return continued(fit, "neighbours", context.notes(self.agreed), section, mri)
 
 
 def plan_neighbours(
@@ -105,7 +105,7 @@ def plan_neighbours(
                 section=fitted[name].section,
                 mri=plan.mri,
                 before=fitted[name].fit,
-                correction=corrections.only(name),
+                agreed=corrections.only(name),
                 accepted=plan.subject.samples[name].is_accepted,
             )
             fits[name] = plan.add(job)

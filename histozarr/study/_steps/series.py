@@ -162,7 +162,7 @@ class FitInSeries(_InSeries):
         cut, target = self.cut(context, self.section), self.target(context)
         name, settings = self.preset.name, self.preset.settings
         if self.correction:
-            centre = place and Affine(place.pose)([*cut.section.centre, 0])
+            centre = Affine(place.pose)([*cut.section.centre, 0]) if place and place.pose else None
             hints = self.corrected(replace(cut.hints, centre=centre))
             fit = fit_pair(cut.section, target, name, settings, hints)
         else:
