@@ -5,12 +5,10 @@ import nibabel
 import numpy as np
 import PIL.Image
 import pytest
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import histozarr as hz
-
-PIXEL = 0.4
+from benchmarks.real_sections import PIXEL, block_of, in_two
 
 
 @pytest.fixture(scope="module")
@@ -22,24 +20,6 @@ def whole(data, tmp_path_factory):
     fit = hz.register(hz.Image.from_array(grey, PIXEL), path, "section-to-mri", plane="coronal")
     assert fit.verdict == "good" and [step.name for step in fit.steps][-1] == "detail"
     return grey, path, fit.transform
-
-
-def moved(grey, degrees, shift, side=420):
-    """A picture on a larger slide, and the 2 × 3 matrix that took its pixels there."""
-    matrix = cv2.getRotationMatrix2D((grey.shape[1] / 2, grey.shape[0] / 2), degrees, 1)
-    matrix[:, 2] += shift
-    return cv2.warpAffine(grey, matrix, (side, side), borderValue=250), matrix
-
-
-def in_two(grey, degrees, shift):
-    """The slide, points on it, and where they were before the right half drifted."""
-    right, slides, points = np.arange(grey.shape[1]) > grey.shape[1] / 2, [], []
-    for half, move in ((~right, (0, (30, 70))), (right, (degrees, np.add(shift, (30, 70))))):
-        slide, matrix = moved(np.where(half, grey, 250).astype("u1"), *move)
-        own = np.argwhere(ndimage.binary_opening(grey < 215, iterations=2) & half)[::40, ::-1]
-        slides.append(slide)
-        points.append(np.hstack([own @ matrix[:, :2].T + matrix[:, 2], own]))
-    return hz.Image.from_array(np.minimum(*slides), PIXEL), *np.hsplit(PIXEL * np.vstack(points), 2)
 
 
 @pytest.mark.parametrize(
@@ -64,19 +44,16 @@ def test_a_stain_in_pieces_joins_a_whole_one(whole):
 
 @pytest.mark.parametrize("with_region", [False, True])
 def test_a_small_block_is_found_without_a_position(with_region, whole):
-    (grey, mri, truth), corner = whole, np.array([50, 75])
-    block, matrix = moved(grey[75:138, 50:138], 130, (25, 35), side=140)
-    own = np.argwhere(grey[75:138, 50:138] < 215)[::20, ::-1]
-    expected, region = truth(PIXEL * (own + corner)), None
+    grey, mri, truth = whole
+    image, points, within = block_of(grey, (50, 75), 130)
+    expected, region = truth(within), None
     if with_region:
         site = np.ones((3, 3, 3), "u1")
         region = hz.Image.from_array(
             site, affine=hz.Grid.regular(site.shape, 2, expected[0]).affine
         )
-    image = hz.Image.from_array(block, PIXEL)
     fit = hz.register(image, mri, "section-to-mri", plane="Coronal", region=region)
-    landed = fit.transform(PIXEL * (own @ matrix[:, :2].T + matrix[:, 2]))
-    assert np.median(np.linalg.norm(landed - expected, axis=1)) < 1
+    assert np.median(hz.measures.landmark_error(fit, points, expected)) < 1
 
 
 def test_a_brain_that_lay_askew_overrules_the_named_plane(whole):

@@ -80,6 +80,12 @@ def write(folder):
         transforms.Rotation([5, 6, 7]),
         transforms.Translation([1, 2, 3]),
     ]
+    if hasattr(transforms, "Piecewise"):
+        halves = np.broadcast_to([1, 1, 0, 2, 2], (5, 5))
+        parts = [transforms.Translation([1, 2]), transforms.Scale(0.9, [3, 4])]
+        hz.save_transform(transforms.Piecewise(parts, halves, nodes), folder / "pieces.zarr")
+        flipped = hz.Image.from_array(values, affine=np.diag([-1, 1, 2, 1]))
+        hz.convert(flipped, folder / "flipped.zarr")
     hz.save_transform(transforms.Chain(links), folder / "chain.zarr", like=nodes)
     samples = {}
     for name, index in (("s1", 15), ("s2", 19)):
