@@ -72,28 +72,50 @@ def signs_of(fit, names):
     return np.column_stack([np.ones(len(fit)), *(fit[name] for name in names)])
 
 
-def learn(fits):
-    """For each kind of fit, a quantile regression of the error's logarithm on the signs."""
-    model, misses = {}, []
+def regress(fits):
+    """A quantile regression of the error's logarithm on the signs, for fits of one kind."""
+    names = fits[0].dtype.names[: fits[0].dtype.names.index("error")]
+    x = np.concatenate([signs_of(fit, names) for fit in fits])
+    y = np.concatenate([np.log(fit["error"] / fit["unit"] + 0.05) for fit in fits])
+    means, spreads = np.r_[0, x[:, 1:].mean(axis=0)], np.r_[1, x[:, 1:].std(axis=0) + 0.02]
+    x = (x - means) / spreads
+
+    def loss(weights):
+        over, shrunk = (y - x @ weights) / 0.05, np.r_[0, weights[1:]]
+        value = 0.05 * np.mean(np.logaddexp(0, over) - (1 - CONFIDENCE) * over)
+        slope = x.T @ (1 - CONFIDENCE - special.expit(over)) / len(y)
+        return value + RIDGE * shrunk @ shrunk, slope + 2 * RIDGE * shrunk
+
+    weights = optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, method="L-BFGS-B").x
+    misses = y - x @ weights
+    weights /= spreads
+    weights[0] -= weights @ means
+    return dict(zip(["constant", *names], weights.tolist(), strict=True)), misses
+
+
+def allowance(kind, brains):
+    """What to add to the constant so that four in five brains are covered when each is left out."""
+    needed = []
+    for name, own in brains.items():
+        others = [fit for other, fits in brains.items() if other != name for fit in fits]
+        model = {kind: regress(others)[0]}
+        ratios = np.concatenate([fit["error"] / bounds_of(fit, model) for fit in own])
+        needed.append(np.log(np.quantile(ratios, CONFIDENCE)))
+    return max(float(np.quantile(needed, 0.8)), 0)
+
+
+def learn(named):
+    """The model, from pairs of a brain's name and a fit."""
+    model, misses, fits = {}, [], [fit for _, fit in named]
     for kind in sorted({str(fit["kind"][0]) for fit in fits}):
-        own = [fit for fit in fits if fit["kind"][0] == kind]
-        names = own[0].dtype.names[: own[0].dtype.names.index("error")]
-        x = np.concatenate([signs_of(fit, names) for fit in own])
-        y = np.concatenate([np.log(fit["error"] / fit["unit"] + 0.05) for fit in own])
-        means, spreads = np.r_[0, x[:, 1:].mean(axis=0)], np.r_[1, x[:, 1:].std(axis=0) + 0.02]
-        x = (x - means) / spreads
-
-        def loss(weights, x=x, y=y):
-            over, shrunk = (y - x @ weights) / 0.05, np.r_[0, weights[1:]]
-            value = 0.05 * np.mean(np.logaddexp(0, over) - (1 - CONFIDENCE) * over)
-            slope = x.T @ (1 - CONFIDENCE - special.expit(over)) / len(y)
-            return value + RIDGE * shrunk @ shrunk, slope + 2 * RIDGE * shrunk
-
-        weights = optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, method="L-BFGS-B").x
-        misses.append(y - x @ weights)
-        weights /= spreads
-        weights[0] -= weights @ means
-        model[kind] = dict(zip(["constant", *names], weights.round(3).tolist(), strict=True))
+        brains = {}
+        for name, fit in named:
+            if fit["kind"][0] == kind:
+                brains.setdefault(name, []).append(fit)
+        weights, missed = regress([fit for own in brains.values() for fit in own])
+        weights["constant"] += allowance(kind, brains)
+        model[kind] = {name: round(weight, 3) for name, weight in weights.items()}
+        misses.append(missed)
     upper = np.percentile(np.concatenate(misses), [50, 97.7])
     model = {"spread": round(float(np.diff(upper)[0] / 2), 2), "overall": 1, **model}
     ratios = [fit["worst"][0] / overall_error(bounds_of(fit, model), model) for fit in fits]
@@ -139,11 +161,11 @@ def main():
         ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
     ):
         found = list(pool.map(measure, range(len(SETS)), [options.keep or scratch] * len(SETS)))
-    seen = [fit for fits in found[: len(LEARNT_FROM)] for fit in fits]
+    seen = [(set_[0], fit) for set_, own in zip(LEARNT_FROM, found, strict=False) for fit in own]
     if options.learn:
         MODEL.write_text(HEADING + yaml.safe_dump(learn(seen), sort_keys=False))
     model = yaml.safe_load(MODEL.read_text())
-    summarise("Learnt from", seen, model)
+    summarise("Learnt from", [fit for _, fit in seen], model)
     summarise("Held out", [fit for fits in found[len(LEARNT_FROM) :] for fit in fits], model)
 
 

@@ -3,9 +3,9 @@
 # `_signs.py` measures the signs. `spread` is that of the logarithm of the error, given the bound.
 # `overall` corrects a whole fit's error for the errors of one fit being alike.
 spread: 0.7
-overall: 0.99
+overall: 0.72
 picture to picture:
-  constant: 2.305
+  constant: 2.66
   similarity of all: -0.442
   similarity near: -0.325
   bluntness near: 0.102
@@ -30,7 +30,7 @@ picture to picture:
   voxel: 0.425
   pixel: 0.28
 slice to volume:
-  constant: 3.969
+  constant: 4.2
   similarity of all: 0.206
   similarity near: -0.07
   bluntness near: 0.048
@@ -63,7 +63,7 @@ slice to volume:
   voxel: 0.1
   pixel: 0.071
 volume to volume:
-  constant: 2.132
+  constant: 2.484
   similarity of all: -0.827
   similarity near: -0.281
   bluntness near: 0.054

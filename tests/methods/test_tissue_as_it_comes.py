@@ -5,6 +5,7 @@ import nibabel
 import numpy as np
 import PIL.Image
 import pytest
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import histozarr as hz
