@@ -51,7 +51,7 @@ oldest: $(VENV)/.installed-dev
 
 $(PEERS)/.installed: | $(BIN)/python
 	$(PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/pip install --quiet antspyx==0.6.3 itk-elastix==0.25.4 pillow
+	$(PEERS)/bin/pip install --quiet antspyx==0.6.3 itk-elastix==0.25.4 picsl-greedy SimpleITK pillow
 	touch $@
 
 $(BIN)/python:

@@ -16,7 +16,7 @@ import PIL.Image
 
 
 def grey(path):
-    """With its background at 0, which both peers assume beyond the image."""
+    """With its background at 0, which the peers assume beyond the image."""
     values = np.asarray(PIL.Image.open(path).convert("L"), np.float32)
     return 255 - values if np.median(values[[0, -1]]) > 127 else values
 
@@ -65,9 +65,33 @@ def elastix(spacing):
     return register
 
 
+def greedy(metric):
+    import SimpleITK
+    from picsl_greedy import GreedyFloat2D
+
+    metric = {"ncc": "NCC 4x4", "nmi": "NMI"}[metric]
+    common = f"-threads 1 -V 0 -i f m -m {metric}"
+
+    def register(source, target):
+        tool, image = GreedyFloat2D(), SimpleITK.GetImageFromArray
+        start = "-a -ia-image-centers -n 100x50x10x0 -o affine"
+        tool.execute(f"{common} {start}", f=image(source), m=image(target), affine=None)
+        tool.execute(f"{common} -it affine -n 100x100x50x10 -s 4vox 2vox -o warp", warp=None)
+
+        def carried(axis):
+            command = "-threads 1 -V 0 -rf f -rb -9 -rm axis out -r warp affine"
+            tool.execute(command, axis=image(axis), out=None)
+            return SimpleITK.GetArrayFromImage(tool["out"])
+
+        return lambda: [carried(axis) for axis in np.indices(target.shape, np.float32)[::-1]]
+
+    return register
+
+
 if __name__ == "__main__":
     peer, *jobs = sys.argv[1:]
-    register = antspyx() if peer == "antspyx" else elastix(peer.rpartition("-")[2])
+    name, *setting = peer.split("-")
+    register = {"antspyx": antspyx, "elastix": elastix, "greedy": greedy}[name](*setting)
     for source, target, out in zip(jobs[::3], jobs[1::3], jobs[2::3], strict=True):
         start = time.process_time()
         landed = register(grey(source), grey(target))

@@ -1,4 +1,4 @@
-"""histozarr beside antspyx and itk-elastix, on the same pairs and one thread each.
+"""histozarr beside antspyx, itk-elastix and greedy, on the same pairs and one thread each.
 
 PEERS_PYTHON names the interpreter of the peers' environment, which `make bench` makes. Times are
 processor times from the files to the transform. Give a folder to keep the peers' results in.
@@ -20,7 +20,8 @@ import histozarr as hz
 from benchmarks import allen_pairs, stain_pairs
 from benchmarks.harness import data_folder, in_fresh_process, report
 
-PEERS = ("antspyx", "elastix-24", "elastix-48")  # the last with their knot spacing in pixels
+# elastix has its knot spacing in pixels, and greedy its metric. PEERS can name fewer.
+PEERS = os.environ.get("PEERS", "antspyx elastix-24 elastix-48 greedy-ncc greedy-nmi").split()
 
 
 def ours(preset, pixel, pairs):
