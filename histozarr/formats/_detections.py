@@ -98,7 +98,11 @@ def _from_table(path: Path) -> tuple[Array, Array, list[str], str]:
     if image is not None and table[image].nunique() > 1:
         raise InputError(f"{path}: holds the cells of several images. Export one at a time.")
     if kind is not None:
-        table = table[~table[kind].astype(str).str.lower().isin(_NOT_CELLS)]
+        table = table[
+            ~table[kind].astype(str).str.lower().isin([*_NOT_CELLS, "total", "sum", "mean"])
+        ]
+    if (first := table[axes["x"][0]]).dtype.kind not in "if":  # spreadsheets add empty rows
+        table = table[first.astype(str).str.strip() != ""]
     columns = [table[axes[axis][0]] for axis in "xy"]
     points = np.column_stack(
         [c if c.dtype.kind in "if" else c.astype(str).str.replace(",", ".") for c in columns]

@@ -117,3 +117,13 @@ def test_the_schema_is_current_and_catches_a_slip(pytestconfig):
     jsonschema.validate(study, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({**study, "pixelsize": 1}, schema)
+
+
+@pytest.mark.parametrize(
+    ("typed", "read"), [("14/03/2021", "2021-03-14"), ("4/3/2021", "4/3/2021")]
+)
+def test_dates_are_rewritten_only_where_they_are_unambiguous(typed, read, lab):
+    rows = [[*ROWS[1], "Died"], *([*row, typed] for row in ROWS[2:5])]
+    draft = hz.init(save(rows, lab / "a.csv"), lab / "study.yaml")
+    assert str(read_study(draft.path).manifest.subjects["007"].metadata["Died"]) == read
+    assert any("from months" in note for note in draft.notes) == (typed == read)

@@ -1,10 +1,12 @@
 """A lab's list of its files, from a table, from a folder's names, or from a BIDS data set."""
 
+import contextlib
 import json
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 from histozarr._errors import InputError
@@ -29,6 +31,7 @@ _HEADINGS = {
     "section number": ("section number",),
 }
 _PICTURES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".zarr", ".svs", ".ndpi", ".czi", ".scn")
+_DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%d %B %Y")
 _EMPTY = ("", "n/a", "#n/a")
 
 
@@ -61,8 +64,8 @@ def from_table(path: Path, notes: list[str]) -> list[Listed]:
         others: dict = {}
         for heading, role, cell in zip(headings, roles, row, strict=True):
             unit = re.search(r"[(\[](.+)[)\]]|[ _](mm|[uµμ]m|dpi)$", heading)
-            if role in ("pixel size", "spacing") and unit and re.fullmatch(r"[\d.,]+", cell):
-                cell = f"{cell} {unit[1] or unit[2]}"
+            if role in ("pixel size", "spacing") and re.fullmatch(r"[\d.,]+", cell):
+                cell = f"{cell} {unit[1] or unit[2]}" if unit else re.sub("^0,", "0.", cell)
             if cell.lower() not in _EMPTY and (role or heading):
                 (known if role else others)[role or heading] = cell
         if "path" not in known:
@@ -81,7 +84,22 @@ def from_table(path: Path, notes: list[str]) -> list[Listed]:
         listed.append(Listed(f"Row {number}", path.parent / file, known, others, path.parent))
     if repeated:
         notes.append(f"{repeated} empty subjects or samples were taken from the row above.")
+    for heading in dict.fromkeys(heading for each in listed for heading in each.others):
+        _write_dates_alike([e.others for e in listed if heading in e.others], heading, notes)
     return listed
+
+
+def _write_dates_alike(rows: list[dict[str, str]], heading: str, notes: list[str]) -> None:
+    """Searches need year-month-day. A column is rewritten if it can be read in only one way."""
+    readings = set()
+    for style in _DATES:
+        with contextlib.suppress(ValueError):
+            readings.add(tuple(f"{datetime.strptime(r[heading], style):%Y-%m-%d}" for r in rows))
+    if len(readings) > 1:
+        notes.append(f"{heading}: days cannot be told from months. Write dates as 2021-03-14.")
+    elif readings:
+        for row, date in zip(rows, readings.pop(), strict=True):
+            row[heading] = date
 
 
 def _roles(headings: Sequence[str]) -> list[str | None]:
