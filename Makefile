@@ -8,13 +8,16 @@ BENCHMARKS ?= simulated_slices bigbrain whole_slab photo_route sampling_sites he
 	photo_calibration verdicts error_maps refinement real_sections peers slide_speed whole_slides large_studies cluster_scaling
 PEERS := $(VENV)/peers
 
-.PHONY: demo test lint docs schema notebooks bench wheel oldest
+.PHONY: demo test test-slow lint docs schema notebooks bench wheel oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/histozarr demo $(OUT)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

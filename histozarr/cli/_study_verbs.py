@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
@@ -46,7 +47,9 @@ def check(study: StudyFile) -> None:
     from histozarr.study._spec.study_file import read_study
 
     problems = hz.check(study)
-    print("\n".join(problems) or f"{study}: no problems found.\n{disk_use(read_study(study))}")
+    print("\n".join(problems) or f"{study}: no problems found.")
+    if not problems:
+        print(disk_use(read_study(study)), file=sys.stderr)
     raise Exit(2 if problems else 0)
 
 

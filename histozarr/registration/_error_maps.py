@@ -46,7 +46,7 @@ class ErrorMap:
     def trouble(self, tolerance: float) -> str:
         """Where the bound exceeds a tolerance, and by how much, as the start of a sentence."""
         tissue = self.tissue > 0
-        regions = ndimage.label(tissue & (self.bounds > tolerance))[0]
+        regions = ndimage.label(tissue & (_model()["overall"] * self.bounds > tolerance))[0]
         if (regions > 0).sum() >= 0.65 * tissue.sum() or not regions.any():
             return f"Most of the tissue may be {self.overall():.2g} mm off"
         worst = regions == 1 + np.argmax(np.bincount(regions.ravel(), self.bounds.ravel())[1:])

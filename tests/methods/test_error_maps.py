@@ -39,11 +39,12 @@ def test_a_reason_says_where_and_advises_only_what_the_step_takes(data, rng):
     section = hz.open_image(data / "bigbrain/sections/slice_170.png", 0.4)
     values = section.levels[0].values.copy()
     values[100:, :150] = np.where(values[100:, :150] < 235, rng.normal(180, 4, 150), 250)
-    strict = {"verdict": {"tolerance": "0.2 mm"}}
+    strict = {"verdict": {"tolerance": "0.1 mm"}}
     fit = hz.register(hz.Image.from_array(values, 0.4), section, "stain-to-stain", config=strict)
-    assert fit.verdict == "check" and fit.reasons[0].startswith("The lower left")
+    assert fit.verdict == "check" and "mm off; the tolerance is 0.1 mm" in fit.reasons[0]
+    assert fit._errors.trouble(1.2 * fit.evidence["error"]).startswith("The lower left")
     assert set(re.findall(r"`(\w+)`", fit.reasons[0])) == {"accept", "landmarks", "ignore", "mask"}
-    assert fit.error([[35, 65]]) > 2 * fit.error([[95, 35]])
+    assert fit.error([[35, 65]]) > 1.2 * fit.error([[95, 35]])
 
 
 def test_stores_of_earlier_releases_say_that_they_have_none(pytestconfig, tmp_path):

@@ -29,7 +29,8 @@ def test_help_imports_nothing_heavy():
 
 
 def test_study_verbs(cli):
-    assert cli("check study.yaml") == (0, "study.yaml: no problems found.\n")
+    checked = "study.yaml: no problems found.\nThe results will take about 18 MB.\n"
+    assert cli("check study.yaml") == (0, checked)
     assert "0 ran, 11 skipped" in cli("run study.yaml --out out")[1]
     assert cli("status out") == (0, "11 jobs: 11 done.\n")
     assert cli("search out age=60..70 stain=PLP,Nissl")[1].split()[:2] == ["007/front", "good"]

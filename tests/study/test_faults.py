@@ -79,6 +79,7 @@ def started(*arguments, **options):
         process.wait()
 
 
+@pytest.mark.slow
 def test_sigkill_at_ten_random_moments(finished, threads, tmp_path, rng):
     out = tmp_path / "out"
     (tmp_path / "run_on_a_thread.py").write_text(ON_A_THREAD)  # one process starts twice as fast
@@ -124,6 +125,7 @@ def cluster(tmp_path):
             yield client, first
 
 
+@pytest.mark.slow
 def test_a_worker_dies_in_a_real_cluster(finished, cluster, tmp_path):
     (client, doomed), out = cluster, tmp_path / "out"
     killer = threading.Thread(
@@ -160,7 +162,7 @@ def test_no_scheduler_is_an_input_error(finished, tmp_path, monkeypatch):
             hz.run(finished.file, tmp_path, client=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
 
 
-@pytest.mark.parametrize("room", [200_000, 1_400_000])
+@pytest.mark.parametrize("room", [200_000, 700_000])
 def test_the_disk_fills(room, finished, threads, tmp_path, monkeypatch):
     put, left = zarr.storage._local._put, [room]
 
@@ -209,6 +211,7 @@ def bucket(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_study_runs_into_s3(finished, threads, bucket):
     assert hz.run(finished.file, f"{bucket}/out", client=threads, progress=False).ok
     finished.assert_same_stacks(f"{bucket}/out")

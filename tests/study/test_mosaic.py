@@ -8,6 +8,7 @@ from histozarr.simulate._hemisphere import Hemisphere, stacked_block
 from histozarr.simulate._laboratory import Dissection
 from histozarr.study._demo import mosaic_errors, simulate_mosaic
 
+pytestmark = pytest.mark.slow
 QUICK = {"series-to-mri": {"search": {"keep": 6, "scales": [1]}}}
 
 
