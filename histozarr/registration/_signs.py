@@ -44,7 +44,7 @@ def read_signs(schedule: Schedule, transform: Transform, match: Match, lead: flo
         "share of sure matches": patches.mean(anchored, _WIDE),
         "all sure matches": np.array(np.mean(anchored[counted]) if counted.any() else 0.0),
         "distance from the edge": np.log1p(inside),
-        "lack of lead": np.clip(0.3 - lead, 0, 0.3) / 0.3,
+        "lack of lead": np.clip(0.2 - lead, 0, 0.2) / 0.2,
         "voxel": np.log(np.hypot(voxel / match.pixel, 0.5)),
         "pixel": np.log(match.pixel / source.width / 0.008),
     }
