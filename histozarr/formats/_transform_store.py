@@ -39,7 +39,7 @@ _TYPES = (
     VelocityField,
 )
 _BY_NAME: dict[str, Any] = {kind._stored_as: kind for kind in _TYPES}
-_MAP_SIDES = {2: (64, 512), 3: (16, 64)}  # the fewest and the most points of `coordinates`
+_MAP_SIDES = {2: (96, 512), 3: (16, 64)}  # the fewest and the most points of `coordinates`
 _MAP_PRECISION = 2e-6  # of its extent
 
 

@@ -90,6 +90,7 @@ def test_the_consensus_outvotes_a_better_match_elsewhere_and_spans_a_gap():
     assert np.allclose(course.depths, [-sightings[-1].centre[1] for sightings in anchors.values()])
 
 
+@pytest.mark.slow
 def test_real_neighbours_land_on_their_planes_and_gain_by_agreeing(data, threads, tmp_path):
     config = {"series-to-mri": {"series": {"anchors": 2}}}
     numbers = range(152, 157)

@@ -38,6 +38,7 @@ def test_slices_of_a_real_scan_go_back(contrast, bend, limit, data, rng):
     assert by_step["through-plane"] < limit and fit.verdict == "good"
 
 
+@pytest.mark.slow
 def test_a_bigbrain_section_finds_its_plane_but_not_in_another_brain(data):
     image = hz.open_image(data / "bigbrain" / "sections" / "slice_200.png", 0.4)
     fit = hz.register(image, data / "bigbrain" / "mri.nii.gz", "section-to-mri", plane="coronal")
@@ -63,6 +64,7 @@ def test_a_section_needs_no_hints_and_its_fit_survives_saving(section, image, mr
         assert copy._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_wrong_centre_or_face_is_obeyed_and_doubted(section, image, mri):
     far = hz.register(image, mri, "section-to-mri", plane="coronal", centre=(0, -70, 12))
     assert far.verdict != "good" and np.median(far.transform(section.points)[:, 1]) < -45

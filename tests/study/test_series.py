@@ -15,6 +15,8 @@ from histozarr.simulate._specimens import HIPPOCAMPUS
 from histozarr.study._spec.study_file import read_study
 from histozarr.study._steps.plan import plan
 
+pytestmark = pytest.mark.slow
+
 SPARSE = {f"s{n}": 35 + 5 * n for n in (12, 11, 9, 8, 6, 5)}  # 10 is declared missing; 7 is not
 DENSE = {f"d{n}": 50 + n for n in range(8, 12)}
 QUICK = {
