@@ -187,12 +187,12 @@ class SlideTable:
                 total = sums.get(f"map {name}", none)
                 if image.kind == "scalar":
                     own[name] = total[0] / total[1]
-                elif quantity.what == "orientation":
-                    cosines = np.abs((main_axes(total)[0] * fibres).sum(axis=1))
+                    continue
+                main = main_axes(total)[0]
+                own |= {f"{name}_{axis}": main[:, n] for n, axis in enumerate("xyz")}
+                if quantity.what == "orientation":
+                    cosines = np.abs((main * fibres).sum(axis=1))
                     own[f"angle_to_{name}"] = np.degrees(np.arccos(cosines.clip(0, 1)))
-                else:
-                    axes = zip("xyz", main_axes(total)[0].T, strict=True)
-                    own |= {f"{name}_{axis}": values for axis, values in axes}
             own.setdefault("coverage", sums["sections"][0] if "sections" in sums else shares)
             own.setdefault("error", np.divide(*sums.get("error", none)[:2]))
         own |= {name: np.full(len(numbers), value) for name, value in self.found.items()}
