@@ -65,7 +65,7 @@ def reads(monkeypatch):
 
     async def counted(store, key, *arguments, **options):
         value = await get(store, key, *arguments, **options)
-        if key.startswith("c.") and value is not None:
+        if key.startswith(("c/", "c.")) and value is not None:
             reads.append((store.root.as_posix(), len(value)))
         return value
 
@@ -89,7 +89,7 @@ def test_a_window_at_full_resolution_reads_only_the_chunks_under_it(out, reads):
     )
     whole = sum(
         f.stat().st_size
-        for f in (out / "sub-01/images/slides/whole/PLP.zarr/s0/image").glob("c.*")
+        for f in (out / "sub-01/images/slides/whole/PLP.zarr/s0/image/c").rglob("*")
         if f.is_file()
     )
     assert sum(size for _, size in reads) < 0.8 * whole
