@@ -92,3 +92,9 @@ def as_image(picture, pixel_size):
     return hz.Image.from_array(
         picture.transpose(2, 0, 1), pixel_size, channels=["red", "green", "blue"]
     )
+
+
+def footprint(folder):
+    """The bytes that a folder takes on disk, as a quota counts them, and its files and folders."""
+    sizes = [512 * path.lstat().st_blocks for path in Path(folder).rglob("*")]
+    return sum(sizes), len(sizes)

@@ -65,23 +65,24 @@ def elastix(spacing):
     return register
 
 
-def greedy(metric):
+def greedy(metric, smoothing):
     import SimpleITK
     from picsl_greedy import GreedyFloat2D
 
-    metric = {"ncc": "NCC 4x4", "nmi": "NMI"}[metric]
+    metric = {"ncc2": "NCC 2x2", "ncc4": "NCC 4x4", "ncc8": "NCC 8x8", "nmi": "NMI"}[metric]
     common = f"-threads 1 -V 0 -i f m -m {metric}"
+    deformable = f"-n 100x100x50x10 -s {smoothing}vox {float(smoothing) / 2}vox"
 
     def register(source, target):
         tool, image = GreedyFloat2D(), SimpleITK.GetImageFromArray
         start = "-a -ia-image-centers -n 100x50x10x0 -o affine"
         tool.execute(f"{common} {start}", f=image(source), m=image(target), affine=None)
-        tool.execute(f"{common} -it affine -n 100x100x50x10 -s 4vox 2vox -o warp", warp=None)
+        tool.execute(f"{common} -it affine {deformable} -o warp", warp=None)
 
         def carried(axis):
-            command = "-threads 1 -V 0 -rf f -rb -9 -rm axis out -r warp affine"
-            tool.execute(command, axis=image(axis), out=None)
-            return SimpleITK.GetArrayFromImage(tool["out"])
+            command = "-threads 1 -V 0 -rf f -rb -9 -rm axis moved -r warp affine"
+            tool.execute(command, axis=image(axis), moved=None)
+            return SimpleITK.GetArrayFromImage(tool["moved"])
 
         return lambda: [carried(axis) for axis in np.indices(target.shape, np.float32)[::-1]]
 

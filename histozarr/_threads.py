@@ -11,9 +11,15 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_controller = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each fit in progress; the first holds the user's setting
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which is only seen once loaded)
+
+    return ThreadpoolController()
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from histozarr.grids._lazy import Pixels
 
 _CHUNKS_PER_SHARD_SIDE = 4
 _MAX_SHARD_BYTES = 2**25
+_FEW_VALUES = 2**18  # these are quickly compressed, and so it is done harder
 _FLAT: Any = {"name": "default", "separator": "."}  # a lone chunk needs no nest of folders
 
 
@@ -51,7 +52,7 @@ def create_pixel_array(
         dtype=like.dtype,
         chunks=(*leading.values(), *chunk),
         shards=(*leading.values(), *shard),
-        compressors=_compressor(like.dtype),
+        compressors=_compressor(like.dtype, like.grid.size),
         chunk_key_encoding=_FLAT if is_one_file else None,
         dimension_names=(*leading, *like.grid.dims),
         fill_value=fill,
@@ -59,10 +60,11 @@ def create_pixel_array(
     )
 
 
-def _compressor(dtype: np.dtype) -> Any:
+def _compressor(dtype: np.dtype, count: int) -> Any:
     if dtype.itemsize == 1 or dtype.kind not in "uif":
         return ZstdCodec(level=1)
-    return BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")  # which halves such values
+    level = 5 if count < _FEW_VALUES else 1
+    return BloscCodec(cname="zstd", clevel=level, shuffle="shuffle")  # which halves such values
 
 
 def write_window(array: zarr.Array, window: Window, values: Array) -> None:
@@ -83,7 +85,7 @@ def write_small(
         dtype=dtype,
         dimension_names=tuple(dims) or None,
         chunk_key_encoding=_FLAT,
-        compressors=_compressor(values.dtype),
+        compressors=_compressor(values.dtype, values.size),
         attributes=attributes,
     )
     array[...] = values

@@ -132,7 +132,8 @@ class Conversion:
 
     A piece is one shard of `piece_level` with all the finer shards beneath it. No two pieces
     share a shard, so they may be written at once, by threads or by other processes. With a
-    `shard` of the caller's, each piece is one such shard of the finest level.
+    `shard` of the caller's, each piece is one such shard of the finest level. Of an image that is
+    no larger than `flat_up_to` pixels a side, only that level is stored.
     """
 
     def __init__(
@@ -143,11 +144,14 @@ class Conversion:
         record: Mapping[str, Any] | None = None,
         shard: tuple[int, ...] | None = None,
         pictures: Mapping[str, bytes] | None = None,
+        flat_up_to: int = 0,
     ) -> None:
         self._record, self._pictures = record or {}, pictures or {}
         self._image, self._staging = image, staging
         self._average = image.kind == "scalar"
         self._levels = extend_pyramid(pyramid_of(image)[:1], self._average)
+        if max(image.grid.shape) <= flat_up_to:
+            del self._levels[1:]
         self._grids = [level.grid for level in self._levels]
         # OME-Zarr cannot flip or swap axes, so such a volume is stored upright.
         turn = Turn.upright(image.grid) if image.ndim == 3 else None

@@ -23,11 +23,9 @@ def write_notes(
     with staged(destination, "notes") as staging:
         root, packing = zarr.create_group(staging), Packing()
         content = {"notes": packing.encode(notes), **record}
-        packing.write(root)
-        for number, (name, part) in enumerate(parts.items()):
-            packing = Packing(f"parameters-{number}")
+        for name, part in parts.items():
             write_file(_file_of(staging, name), json.dumps(packing.encode(part)).encode())
-            packing.write(root)
+        packing.write(root)
         finish_store(
             staging, destination, "notes", content | {"pictures": write_pictures(root, pictures)}
         )

@@ -13,6 +13,7 @@ from histozarr.formats._files import reading
 from histozarr.formats._image_store import scale_and_translation, space_axes
 from histozarr.formats._stores import Location, absolute, finish_store, read_record, staged
 from histozarr.grids._grid import Array, Grid, rounded
+from histozarr.grids._interpolation import interpolate
 from histozarr.images._accepting import as_grid
 from histozarr.images._image import Image
 from histozarr.transforms._base import Chain, Transform, as_transform
@@ -39,8 +40,10 @@ _TYPES = (
     VelocityField,
 )
 _BY_NAME: dict[str, Any] = {kind._stored_as: kind for kind in _TYPES}
+_PACKED = "parameters"
 _MAP_SIDES = {2: (96, 512), 3: (16, 64)}  # the fewest and the most points of `coordinates`
 _MAP_PRECISION = 2e-6  # of its extent
+_MAP_TOLERANCE = 1e-4  # likewise
 
 
 def save_transform(
@@ -67,19 +70,22 @@ def save_transform(
 def write_transform_store(
     destination: str,
     transform: Transform,
-    source_grid: Grid,
+    source_grid: Grid | None,
     record: Mapping[str, Any],
     pictures: Mapping[str, bytes] | None = None,
 ) -> None:
-    """Write a store. `record` may hold further transforms, grids and arrays, for `decode`."""
+    """Write a store. `record` may hold further transforms, grids and arrays, for `decode`.
+
+    Without a `source_grid` it has no coordinate array, which only other programs read.
+    """
     with staged(destination, "transform") as staging:
         root = zarr.create_group(staging)
         packing = Packing()
         encoded = packing.encode({"transform": transform, **record})
         packing.write(root)
-        scene = _write_coordinates(root, transform, source_grid)
+        ome = source_grid and {"ome": _write_coordinates(root, transform, source_grid)}
         encoded["pictures"] = write_pictures(root, pictures or {})
-        finish_store(staging, destination, "transform", encoded, {"ome": scene})
+        finish_store(staging, destination, "transform", encoded, ome)
 
 
 def decode(value: Any, location: str) -> Any:
@@ -109,8 +115,8 @@ def saved_grids(location: str) -> tuple[Grid | None, Grid | None]:
 class Packing:
     """Turns records into JSON, and gathers their arrays end to end, so that they make one file."""
 
-    def __init__(self, name: str = "parameters") -> None:
-        self._name, self._size = name, 0
+    def __init__(self) -> None:
+        self._size = 0
         self._arrays: dict[int, tuple[Array, dict[str, Any]]] = {}
 
     def encode(self, value: Any) -> Any:
@@ -128,7 +134,7 @@ class Packing:
         if value.size <= 16:
             return value.tolist()  # JSON keeps every digit of a float64
         if id(value) not in self._arrays:  # the steps of a fit share their fields
-            place = {"type": "array", "path": self._name, "start": self._size}
+            place = {"type": "array", "path": _PACKED, "start": self._size}
             self._arrays[id(value)] = (
                 value,
                 place | {"dtype": value.dtype.str, "shape": value.shape},
@@ -140,7 +146,7 @@ class Packing:
         """Write the arrays, as words of eight bytes."""
         if parts := [values.tobytes() for values, _ in self._arrays.values()]:
             words = b"".join(part + bytes(-len(part) % 8) for part in parts)
-            write_small(root, self._name, np.frombuffer(words, "<u8"), ["word"])
+            write_small(root, _PACKED, np.frombuffer(words, "<u8"), ["word"])
 
 
 def _unpacked(location: str, place: Mapping[str, Any]) -> Array:
@@ -166,15 +172,25 @@ def _own_extent(transform: Transform) -> Grid:
     return Grid.regular((2,) * transform.source_ndim, 1.0)
 
 
-def _write_coordinates(root: zarr.Group, transform: Transform, source: Grid) -> dict[str, Any]:
-    """Write the mapped points of a moderate grid over `source`; returns the scene that names it."""
+def _sampled(transform: Transform, source: Grid) -> tuple[Grid, Array]:
+    """Every other point is left out if interpolation gives those back."""
     low, high = source.bounds()
     coarsest, finest = (high - low).max() / (np.array(_MAP_SIDES[source.ndim]) - 1)
     spacing = max(source.spacing.min(), finest, min(transform._detail / 2, coarsest))
-    grid = Grid.regular(Grid.covering(low, high, spacing).shape, spacing, low)
-    group = root.create_group("coordinates/s0")
+    grid = Grid.regular([n | 1 for n in Grid.covering(low, high, spacing).shape], spacing, low)
     values = Coordinates(transform, grid).read_all()[::-1]
-    values = rounded(values, _MAP_PRECISION * (np.ptp(values) or 1)).astype(np.float32)
+    extent, every_other = np.ptp(values) or 1, (slice(None, None, 2),) * grid.ndim
+    if 1.5 * spacing < coarsest:
+        fewer = grid.window(every_other), values[:, *every_other]
+        misses = interpolate(fewer[1], fewer[0], grid.points()) - values.reshape(len(values), -1)
+        grid, values = fewer if np.abs(misses).max() < _MAP_TOLERANCE * extent else (grid, values)
+    return grid, rounded(values, _MAP_PRECISION * extent).astype(np.float32)
+
+
+def _write_coordinates(root: zarr.Group, transform: Transform, source: Grid) -> dict[str, Any]:
+    """Write the mapped points of a moderate grid over `source`; returns the scene that names it."""
+    grid, values = _sampled(transform, source)
+    group = root.create_group("coordinates/s0")
     write_small(group, "image", values, ["c", *grid.dims])
     write_axes(group, grid)
     placement = {

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
 from histozarr.formats._arrays import read_pictures
-from histozarr.formats._stores import Location, absolute, read_record, why_outdated
+from histozarr.formats._stores import Location, absolute, join, read_record, why_outdated
 from histozarr.formats._transform_store import decode, write_transform_store
 from histozarr.grids._grid import Array, Grid
 from histozarr.images._image import Image
@@ -103,7 +103,8 @@ class Fit:
     def _judgement(self) -> Judgement:
         return Judgement(self.verdict, tuple(self.reasons))
 
-    def _save(self, destination: str, extra: Mapping[str, Any]) -> None:
+    def _save(self, destination: str, extra: Mapping[str, Any], sequel: str | None = None) -> None:
+        """With a `sequel`, the store beside it that goes on from it and holds its pictures."""
         plain = ("verdict", "reasons", "evidence", "mirrored", "plane", "preset", "settings")
         steps = [
             {
@@ -126,9 +127,12 @@ class Fit:
             "errors": self._errors and {**vars(self._errors), "signs": None},
             **extra,
         }
-        write_transform_store(
-            destination, self.transform, self._source_grid, record, self._pictures
-        )
+        if sequel:
+            write_transform_store(destination, self.transform, None, record | {"sequel": sequel})
+        else:
+            write_transform_store(
+                destination, self.transform, self._source_grid, record, self._pictures
+            )
 
     @functools.cached_property
     def _pictures(self) -> dict[str, bytes]:
@@ -184,6 +188,13 @@ def errors_in(record: Mapping[str, Any], location: str) -> ErrorMap | None:
     return ErrorMap(stored["grid"], np.asarray(stored["bounds"]), np.asarray(stored["tissue"]))
 
 
+def _stored_pictures(location: str, record: Mapping[str, Any]) -> dict[str, bytes]:
+    if "sequel" in record:
+        location = join(location, f"../{record['sequel']}")
+        record = read_record(location, "transform")
+    return read_pictures(location, record)
+
+
 def open_fit(location: Location) -> Fit:
     """Open a saved fit, with its verdict, steps and overlay.
 
@@ -219,7 +230,7 @@ def open_fit(location: Location) -> Fit:
         ],
         _source_grid=parts["source_grid"],
         _target_grid=parts["target_grid"],
-        _draw=functools.partial(read_pictures, location, record),
+        _draw=functools.partial(_stored_pictures, location, record),
         **record["fit"],
     )
     outdated = why_outdated(location, record)

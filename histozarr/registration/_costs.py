@@ -9,7 +9,7 @@ import numpy as np
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid
-from histozarr.registration._normal_equations import feature_blocks
+from histozarr.registration._normal_equations import feature_blocks, feature_distances
 from histozarr.registration._pair import Pair
 
 
@@ -73,19 +73,19 @@ class FeatureCost(Cost):
         fixed = flat(self._describer(source, pair.counted)(source))
         describe = self._describer(warped(start()), pair.counted)
 
+        shares = pair.weights.astype(float)
+
         def features_at(points: Array) -> Array:
             return flat(describe(warped(points)))
 
         def read(mapped: Array) -> Reading:
             moving = features_at(mapped)
-            residuals = moving - fixed
-            squares = np.einsum("cn,cn->n", residuals, residuals)
-            distances = np.sqrt(squares / len(fixed) + np.float32(self.softening**2))
+            distances = feature_distances(fixed, moving, np.float32(self.softening**2))
 
             def blocks() -> tuple[Array, Array]:
                 weights = pair.weights / (distances * len(fixed))
                 return feature_blocks(grid, mapped, fixed, moving, weights, features_at)
 
-            return Reading(float(np.dot(distances, pair.weights.astype(float))), blocks)
+            return Reading(float(np.dot(distances, shares)), blocks)
 
         return Term(grid, read)

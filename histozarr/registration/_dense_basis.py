@@ -1,7 +1,6 @@
 """Steps for a dense displacement field, which never fold it."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -96,11 +95,21 @@ def blocks_on(nodes: Grid, forces: Sequence[Forces], relaxation: float) -> tuple
 
 def _cells(points: Array, nodes: Grid) -> tuple[Array, Array]:
     """Each point's first node, and how far on from it the point lies along each axis."""
-    sides = np.array(nodes.shape[::-1])
-    index = np.nan_to_num(nodes.to_index(points), copy=False).clip(0, sides - 1)
-    first = np.minimum(index.astype(np.int64), np.maximum(sides - 2, 0))
-    shares = np.ascontiguousarray(index - first, np.float32)
-    return first @ np.cumprod((1, *sides[:-1])), shares
+    return _cells_at(np.ascontiguousarray(nodes.to_index(points).T), np.array(nodes.shape[::-1]))
+
+
+@strict_kernel
+def _cells_at(index: Array, sides: Array) -> tuple[Array, Array]:
+    cells, shares = np.zeros(index.shape[1], np.int64), np.empty(index.shape[::-1], np.float32)
+    stride = 1
+    for axis, side in enumerate(sides):
+        for n, position in enumerate(index[axis]):
+            position = min(position, side - 1.0) if position > 0 else 0.0  # NaN becomes 0
+            first = min(int(position), max(side - 2, 0))
+            cells[n] += stride * first
+            shares[n, axis] = position - first
+        stride *= side
+    return cells, shares
 
 
 @functools.lru_cache(maxsize=2)
@@ -150,22 +159,29 @@ def conjugate_gradients(
 def smallest_corners(vectors: Array, grid: Grid) -> Array:
     """Each cell's least Jacobian determinant at a corner; a bilinear cell has no lower one."""
     ndim = grid.ndim
-    in_pixels = np.tensordot(grid.inverse_affine[:-1, :-1], vectors[:ndim], 1).astype(np.float32)
-    edges = [np.diff(in_pixels, axis=ndim - k) for k in range(ndim)]
-    for k, edge in enumerate(edges):
-        edge[k] += 1
-    smallest = np.full([n - 1 for n in grid.shape], np.inf, np.float32)
-    for corner in itertools.product([slice(None, -1), slice(1, None)], repeat=ndim):
-        u, v, *w = (
-            edge[(slice(None), *corner[: ndim - 1 - k], slice(None), *corner[ndim - k :])]
-            for k, edge in enumerate(edges)
-        )
-        size = u[0] * v[1] - u[1] * v[0]
-        if w:
-            size = (
-                size * w[0][2]
-                + (u[1] * v[2] - u[2] * v[1]) * w[0][0]
-                + (u[2] * v[0] - u[0] * v[2]) * w[0][1]
-            )
-        np.minimum(smallest, size, out=smallest)
+    in_pixels = grid.inverse_affine[:-1, :-1] @ vectors[:ndim].reshape(ndim, -1)
+    smallest = _smallest_corners(in_pixels.reshape(ndim, -1, *grid.shape[-2:]))
+    return smallest if ndim == 3 else smallest[0]
+
+
+@strict_kernel
+def _smallest_corners(moves: Array) -> Array:
+    """Of `(d, z, y, x)` moves in pixels. In 2D there is one z."""
+    deep = int(len(moves) == 3)
+    mx, my, mz = moves[0], moves[1], moves[-1]
+    smallest = np.empty((len(mx) - deep, mx.shape[1] - 1, mx.shape[2] - 1), np.float32)
+    for z, y, x in np.ndindex(*smallest.shape):
+        least = np.inf
+        for corner in range(4 << deep):
+            i, j, k = x + (corner & 1), y + (corner >> 1 & 1), z + (corner >> 2)
+            u0, u1 = mx[k, j, x + 1] - mx[k, j, x] + 1, my[k, j, x + 1] - my[k, j, x]
+            v0, v1 = mx[k, y + 1, i] - mx[k, y, i], my[k, y + 1, i] - my[k, y, i] + 1
+            size = u0 * v1 - u1 * v0
+            if deep:
+                u2, v2 = mz[k, j, x + 1] - mz[k, j, x], mz[k, y + 1, i] - mz[k, y, i]
+                size *= mz[z + 1, j, i] - mz[z, j, i] + 1
+                size += (u1 * v2 - u2 * v1) * (mx[z + 1, j, i] - mx[z, j, i])
+                size += (u2 * v0 - u0 * v2) * (my[z + 1, j, i] - my[z, j, i])
+            least = min(least, size)
+        smallest[z, y, x] = least
     return smallest

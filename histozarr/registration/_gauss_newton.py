@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol, TypeVar
 
 _MAX_RELAXATION = 12.0
+_ABOUT_RIGHT = 1.5  # after a step this near to its best length, the next is not tried longer
 
 State = TypeVar("State")
 
@@ -28,10 +29,12 @@ def gauss_newton(problem: Problem[State], iterations: int, tolerance: float) -> 
     """
     state: Any = problem.initial
     relaxation = dict.fromkeys(problem.bases, 2.0)
+    settled = dict.fromkeys(problem.bases, False)
     for _ in range(iterations):
         before = state.value
         for basis in problem.bases:
-            state, length = _line_search(problem, state, basis, relaxation[basis])
+            state, length = _line_search(problem, state, basis, relaxation[basis], settled[basis])
+            settled[basis] = not settled[basis] and length < _ABOUT_RIGHT
             relaxation[basis] = min(max(relaxation[basis] * length, 0.5), _MAX_RELAXATION)
         if before - state.value <= tolerance * abs(before):
             break
@@ -39,7 +42,7 @@ def gauss_newton(problem: Problem[State], iterations: int, tolerance: float) -> 
 
 
 def _line_search(
-    problem: Problem[Any], state: Any, basis: Any, relaxation: float
+    problem: Problem[Any], state: Any, basis: Any, relaxation: float, settled: bool
 ) -> tuple[Any, float]:
     step = basis.step(state.links, problem.forces(state, basis), relaxation)
 
@@ -47,6 +50,8 @@ def _line_search(
         return problem.evaluate(basis.moved(state.links, length * step))
 
     whole = at(1.0)
+    if whole.value < state.value and settled:
+        return whole, 1.0
     if whole.value < state.value:
         longer = at(2.0)
         if longer.value < whole.value:

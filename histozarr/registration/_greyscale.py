@@ -7,6 +7,7 @@ import functools
 import threading
 from dataclasses import dataclass, replace
 
+import cachetools
 import numpy as np
 from scipy import ndimage
 
@@ -46,6 +47,25 @@ class SplineSampler(Sampler):
     def __call__(self, points: Array) -> Array:
         index = self.grid.to_index(points).clip(0, np.array(self.grid.shape[::-1]) - 1).T[::-1]
         return ndimage.map_coordinates(self._coefficients, index, mode="mirror", prefilter=False)
+
+
+@dataclass(frozen=True)
+class RememberingSampler(Sampler):
+    """Another sampler, which is not asked again for the very array that it was last given."""
+
+    inner: Sampler
+    last: list[Array]
+
+    @classmethod
+    def of(cls, sampler: Sampler) -> RememberingSampler:
+        """With nothing to remember yet."""
+        return cls(sampler.values, sampler.grid, sampler, [np.empty(0)] * 2)
+
+    def __call__(self, points: Array) -> Array:
+        asked, values = self.last
+        if points is not asked:
+            self.last[:] = points, (values := self.inner(points))
+        return values.copy()  # a user's cost may write into it
 
 
 class Greyscale:
@@ -104,6 +124,7 @@ class Greyscale:
         thinned = (slice(None, None, stride),) * self.ndim
         indices = np.argwhere(mask[thinned] if mask[thinned].any() else np.ones_like(mask[thinned]))
         self.points = grid.to_world(indices[:, ::-1] * stride)
+        self._shuffled = np.random.default_rng(0).permutation(len(self.points))
         self.centre = self.points.mean(axis=0)
         slack = stride * grid.spacing.max()
         self.low, self.high = self.points.min(axis=0) - slack, self.points.max(axis=0) + slack
@@ -137,8 +158,7 @@ class Greyscale:
 
     def probes(self, count: int) -> Array:
         """About `count` points spread over the tissue, the same each time."""
-        order = np.random.default_rng(0).permutation(len(self.points))
-        return self.points[order[:count]]
+        return self.points[self._shuffled[:count]]
 
     def on_tissue(self, points: Array) -> Array:
         """Which points lie on tissue."""
@@ -215,7 +235,8 @@ def greyscale_of(image: Image, mask: Image | Array | None = None, photo: bool = 
 
 class _Keyed:
     def __init__(self, image: Image) -> None:
-        self.image, self.key = image, (pixels_of(image).token, image.name)
+        self.image = image
+        self.key = image.name, pixels_of(image).token, pyramid_of(image)[-1].token
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -232,7 +253,11 @@ def _shared_volume(keyed: _Keyed) -> Greyscale:
     return Greyscale(keyed.image)
 
 
-@functools.lru_cache(maxsize=6)
+def _room_for(picture: Greyscale) -> int:
+    return min(max(picture.grid.size, _HELD_PIXELS[2] // 12), _HELD_PIXELS[2])
+
+
+@cachetools.cached(cachetools.LRUCache(6 * _HELD_PIXELS[2], _room_for), lock=threading.Lock())
 def _shared_picture(keyed: _Keyed, photo: bool) -> Greyscale:
     return Greyscale(keyed.image, photo=photo)
 

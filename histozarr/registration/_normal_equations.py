@@ -1,6 +1,7 @@
 """Compiled Gauss-Newton blocks."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,19 @@ def feature_blocks(
     A, b = np.zeros((count, ndim, ndim), np.float32), np.zeros((count, ndim), np.float32)
     _feature_blocks(fixed, moving, across, weights, planar, normals, strides, A, b)
     return A, b
+
+
+@strict_kernel
+def feature_distances(fixed: Array, moving: Array, floor: Any) -> Array:
+    """At each point, the root of the features' mean squared difference plus `floor`."""
+    distances = np.zeros(fixed.shape[1], np.float32)
+    for c in range(len(fixed)):
+        f, m = fixed[c], moving[c]
+        for n in range(len(distances)):
+            distances[n] += (m[n] - f[n]) * (m[n] - f[n])
+    for n in range(len(distances)):
+        distances[n] = np.sqrt(distances[n] / np.float32(len(fixed)) + floor)
+    return distances
 
 
 def pull_back(A: Array, b: Array, jacobians: Array) -> tuple[Array, Array]:

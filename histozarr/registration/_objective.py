@@ -5,15 +5,16 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, apply_matrix
 from histozarr.registration._bases import Basis, Forces, Free, LinearBasis, RadialBasis, as_points
-from histozarr.registration._costs import Cost, Reading
+from histozarr.registration._costs import Cost, Reading, Term
 from histozarr.registration._dense_basis import DenseBasis
+from histozarr.registration._greyscale import RememberingSampler
 from histozarr.registration._normal_equations import pull_back
 from histozarr.registration._pair import Pair
 from histozarr.registration._spline_basis import SplineBasis
@@ -24,11 +25,13 @@ from histozarr.transforms._splines import SplineField, VelocityField
 
 @dataclass(frozen=True)
 class State:
-    """A chain, evaluated. For each cost, `passages` holds its points where each run starts."""
+    """A chain, evaluated. For each set of points, its costs' weighted `readings`, and in
+    `passages` where the points lie as each run starts.
+    """
 
     links: Sequence[Transform]
     value: float
-    readings: list[Reading]
+    readings: list[list[tuple[Reading, float]]]
     passages: list[dict[int, Grid | Array]]
 
 
@@ -45,15 +48,19 @@ class Objective:
         links = list(chain)
         self.pixel, self.domain = pair.pixel, pair.domain
         self._runs = _runs(links)
-        self._weights = [weight for _, weight in costs]
         start = functools.cache(lambda: _through(links, pair.domain))
-        self._terms = [cost.bind(pair, start) for cost, _ in costs]
+        # Costs that compare the same points share the work of moving them, and of reading there.
+        pair = replace(pair, target=RememberingSampler.of(pair.target))
+        groups: dict[int, list[tuple[Term, float]]] = {}
+        for cost, weight in costs:
+            term = cost.bind(pair, start)
+            groups.setdefault(id(term.domain), []).append((term, weight))
         # What precedes the first free link never changes, so it is applied once.
         first = next((a for a, b in self._runs if any(a <= place < b for place in free)), 0)
         self._runs = [run for run in self._runs if run[0] >= first]
-        self._inputs = [
-            _through(links[:first], t.domain) if first else t.domain for t in self._terms
-        ]
+        domains = [terms[0][0].domain for terms in groups.values()]
+        inputs = [_through(links[:first], domain) if first else domain for domain in domains]
+        self._groups = list(zip(inputs, groups.values(), strict=True))
         self.bases: list[Basis] = [
             _basis(links, start, stop, free, pair)
             for start, stop in self._runs
@@ -65,29 +72,34 @@ class Objective:
         """The objective for this chain, which differs from the first in its free links only."""
         value, readings = sum(basis.penalty(links) for basis in self.bases), []
         passages: list[dict[int, Grid | Array]] = []
-        for term, weight, points in zip(self._terms, self._weights, self._inputs, strict=True):
+        for points, terms in self._groups:
             passages.append({})
             for start, stop in self._runs:
                 passages[-1][start] = points
                 points = _through(links[start:stop], points)
-            readings.append(term.read(as_points(points)))
-            value += weight * readings[-1].value
+            readings.append([(term.read(as_points(points)), weight) for term, weight in terms])
+            for reading, weight in readings[-1]:
+                value += weight * reading.value
         return State(links, value if np.isfinite(value) else np.inf, readings, passages)
 
     def forces(self, state: State, basis: Basis) -> list[Forces]:
-        """Each cost's blocks, carried back to the output of `basis`."""
+        """The costs' blocks on each set of points, carried back to the output of `basis`."""
         forces = []
-        for reading, weight, passage in zip(
-            state.readings, self._weights, state.passages, strict=True
-        ):
-            A, b = reading.blocks()
+        for readings, passage in zip(state.readings, state.passages, strict=True):
+            A, b = functools.reduce(_added, [_weighted(r.blocks(), w) for r, w in readings])
             if basis.stop < len(state.links):
                 after = Chain(state.links[basis.stop :])
                 A, b = pull_back(A, b, after._jacobian(as_points(passage[basis.stop])))
-            if weight != 1:
-                A, b = A * np.float32(weight), b * np.float32(weight)
             forces.append(Forces(passage[basis.start], A, b))
         return forces
+
+
+def _weighted(blocks: tuple[Array, Array], weight: float) -> Sequence[Array]:
+    return blocks if weight == 1 else [part * np.float32(weight) for part in blocks]
+
+
+def _added(first: Sequence[Array], second: Sequence[Array]) -> Sequence[Array]:
+    return [ours + theirs for ours, theirs in zip(first, second, strict=True)]
 
 
 def _runs(links: Sequence[Transform]) -> list[tuple[int, int]]:

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._smoothing import smoothed
+from histozarr.images._pyramid import halve
 from histozarr.registration._evidence import Match
 from histozarr.registration._schedule import Schedule
 from histozarr.transforms._base import Transform
@@ -65,9 +66,7 @@ class _Patches:
 
     def _halved(self, values: Array) -> Array:
         values = np.pad(np.asarray(values, np.float32), [(0, n % 2) for n in values.shape])
-        for axis in range(values.ndim):
-            values = np.add.reduceat(values, np.arange(0, values.shape[axis], 2), axis) / 2
-        return values
+        return halve(values[None], (2,) * values.ndim, average=True)[0]
 
     def _means(self, first: Array, second: Array) -> Array:
         products = self._halved(np.einsum("c...,c...->...", first, second))

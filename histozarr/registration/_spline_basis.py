@@ -56,20 +56,37 @@ class SplineBasis(Basis):
         self._diagonal = np.tensordot(weights.T, powers, 1)
         bends = sum(np.ix_(*[np.diag(grams[2, 2]) for grams in self._grams[::-1]]))
         self._stiffness = self._diagonal + self._bending * bends
+        self._coupled = self._couplings()
+
+    def _couplings(self) -> tuple[Array, list[Array], Array]:
+        """What lies off the diagonal, as terms to be taken in one batch.
+
+        Each takes a component, multiplies it by a matrix along each axis, and adds to a component.
+        """
+        axes, grams = range(self._ndim), self._grams
+        terms = [
+            (c, {k: grams[k][2, 2]}, c, weight)
+            for (c, weight), k in itertools.product(enumerate(self._bending.ravel()), axes)
+        ]
+        # |ε|² = ½|∇u|² + ½ Σ ∂ᵢuⱼ ∂ⱼuᵢ; the first half is in the diagonal.
+        for i, j in itertools.product(axes, repeat=2) if self._elastic else ():
+            along = {i: grams[i][1, 1]} if i == j else {i: grams[i][0, 1], j: grams[j][1, 0]}
+            terms.append((j, along, i, self._elastic / 2))
+        taken, alongs, given, weights = zip(*terms, strict=True)
+        matrices = [
+            np.array([along.get(k, np.eye(self._shape[-1 - k])) for along in alongs]) for k in axes
+        ]
+        return np.array(taken), matrices, np.eye(self._shape[0])[:, given] * weights
 
     def _stress(self, modes: Array) -> Array:
         """`R θ`, where `θᵀRθ` is the energy."""
-        stress = self._diagonal * modes
-        for k, grams in enumerate(self._grams):
-            stress += self._bending * _along(grams[2, 2], modes, k)
-        # |ε|² = ½|∇u|² + ½ Σ ∂ᵢuⱼ ∂ⱼuᵢ; the first half is in the diagonal.
-        for i, j in itertools.product(range(self._ndim), repeat=2) if self._elastic else ():
-            if i == j:
-                strain = _along(self._grams[i][1, 1], modes[i], i)
-            else:
-                strain = _along(self._grams[j][1, 0], _along(self._grams[i][0, 1], modes[j], i), j)
-            stress[i] += self._elastic / 2 * strain
-        return stress
+        taken, matrices, sums = self._coupled
+        terms = modes[taken]
+        if self._ndim == 3:
+            terms = (matrices[2] @ terms.reshape(*terms.shape[:2], -1)).reshape(terms.shape)
+            matrices = [matrix[:, None] for matrix in matrices]
+        terms = matrices[1] @ terms @ matrices[0].swapaxes(-1, -2)
+        return self._diagonal * modes + (sums @ terms.reshape(len(terms), -1)).reshape(modes.shape)
 
     def _strain(self, links: Sequence[Transform]) -> Array:
         coefficients = (self.parameters(links) - self._rest).reshape(self._shape)
@@ -127,13 +144,6 @@ class SplineBasis(Basis):
         if isinstance(field, VelocityField):
             return smallest_corners(field._flow.vectors, self._lattice)
         return smallest_corners(field._values_on(self._lattice), self._lattice)  # type: ignore[attr-defined]
-
-
-def _along(matrix: Array, values: Array, axis: int) -> Array:
-    """Multiply along x (0), y (1) or z (2)."""
-    if axis < 2:
-        return matrix @ values if axis else values @ matrix.T
-    return np.swapaxes(matrix @ np.swapaxes(values, -3, -2), -3, -2)
 
 
 @functools.lru_cache(maxsize=32)

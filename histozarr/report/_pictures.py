@@ -46,7 +46,7 @@ def encode(picture: Array, format: str = "JPEG") -> bytes:
 
 
 def fit_pictures(
-    source: Greyscale, target: Greyscale, steps: Sequence[Transform], first: int = 0
+    source: Greyscale, target: Greyscale, steps: Sequence[Transform]
 ) -> dict[str, bytes]:
     """`source` and its `edges`; the target at each step; `jacobian`, `thumbnail`, `context`."""
     grid, last = view_grid(source), steps[-1]
@@ -60,7 +60,7 @@ def fit_pictures(
     marks = _marks(grid, sides_of(jacobian) if target.ndim == 3 else [])
     edges = edges_of(fixed)[..., None] * np.array([*EDGE_COLOUR, 255], np.uint8)
     pictures = {"source.jpg": encode(coloured), "edges.png": _few_colours(_under(edges, marks))}
-    for number, step in enumerate(steps, start=first):
+    for number, step in enumerate(steps):
         own = grid if step is last else grid.rescaled(_EARLIER_STEPS)
         mapped = step._map_grid(own) if source.ndim == 2 else step._map(view_points(source, own))
         warped = grey_view(target, mapped, own)
@@ -79,10 +79,9 @@ def overlay_of(pictures: Mapping[str, bytes], step: int) -> bytes:
     """A PNG of the source, the target after a step, and that with the source's edges."""
     if "overlay.png" in pictures and "thumbnail.jpg" not in pictures:  # as 0.2 stored it
         return pictures["overlay.png"]
-    source, target, edges = (
-        np.asarray(PIL.Image.open(io.BytesIO(pictures[name])).convert("RGBA"))
-        for name in ("source.jpg", f"target-{step}.jpg", "edges.png")
-    )
+    names = "source.jpg", f"target-{step}.jpg", "edges.png"
+    opened = [PIL.Image.open(io.BytesIO(pictures[name])).convert("RGBA") for name in names]
+    source, target, edges = (np.asarray(each.resize(opened[0].size)) for each in opened)
     return encode(np.hstack([source, target, _under(target, edges)])[..., :3], "PNG")
 
 

@@ -8,16 +8,18 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.grids._smoothing import smoothed
 from histozarr.registration._greyscale import Greyscale
 
-_SIDE = 480
+_SIDES = 360, 480  # pixels, the fewest and the most
 EDGE_COLOUR = (255, 90, 0)
 ON_STAINS = (0, 215, 110)  # no common dye is green
 
 
-def view_grid(source: Greyscale, side: int = _SIDE) -> Grid:
+def view_grid(source: Greyscale) -> Grid:
     """A picture's grid over the source's tissue; for a volume, over its middle axial slice."""
     margin = 0.04 * (source.high - source.low).max()
     low, high = source.low[:2] - margin, source.high[:2] + margin
-    return Grid.covering(low, high, float((high - low).max()) / (side - 1))
+    span = float((high - low).max())
+    side = int(np.clip(span / source.grid.spacing.min(), *_SIDES))
+    return Grid.covering(low, high, span / (side - 1))
 
 
 def view_points(source: Greyscale, grid: Grid) -> Array:

@@ -19,8 +19,8 @@ class Inverse(Transform):
 
     _stored_as = "inverse"
 
-    def __init__(self, forward: Transform) -> None:
-        self._forward = forward
+    def __init__(self, forward: Transform, tolerance: float = _TOLERANCE) -> None:
+        self._forward, self._tolerance = forward, tolerance
         self.source_ndim, self.target_ndim = forward.target_ndim, forward.source_ndim
         self._is_torn = forward._is_torn
 
@@ -42,7 +42,7 @@ class Inverse(Transform):
             misses[active[better]] = trial[better]
             damping[active] = np.where(better, 2, 0.25) * damping[active]
             damping.clip(max=1, out=damping)
-            active = active[np.abs(steps).max(axis=1) > _TOLERANCE]
+            active = active[np.abs(steps).max(axis=1) > self._tolerance]
         return found
 
     def _newton_steps(self, at: Array, misses: Array) -> Array:

@@ -9,9 +9,11 @@ from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import covers, interpolate
 from histozarr.transforms._base import Transform, homogeneous
 from histozarr.transforms._fields import split_off_affine
+from histozarr.transforms._inverse import Inverse
 from histozarr.transforms._linear import Affine, nearest_affine
 
 _SIDE = 96  # nodes
+_TOLERANCE = 0.01  # of the distance between nodes, for the last of the steps to a point
 _TEAR = 0.3  # of the distance between nodes: a smooth map bends far less
 
 
@@ -43,7 +45,8 @@ class Sheet:
         if self._torn:
             table = self._exactly(self._torn, self._grid.points())
         else:
-            found = split_off_affine(nodes, landed[:, :2]).inverse()._map_grid(self._grid)
+            flat = split_off_affine(nodes, landed[:, :2])
+            found = Inverse(flat, _TOLERANCE * step)._map_grid(self._grid)
             heights = interpolate(landed[:, 2].reshape(1, *nodes.shape), nodes, found)
             table = np.vstack([found.T, heights])
         self._table = table.reshape(3, *self._grid.shape)

@@ -132,8 +132,7 @@ class StudyCollection(Collection):
             layers = {str(about.volume_of): Layer(open_image(location))}
         else:
             # The stages before a section's last have the same two ends as that.
-            final = store_key(about.subject, "transforms", f"{about.owner}_to_mri")
-            source, target = about.joins or self._entries[final].about.joins or ("", "")
+            source, target = self._entries[about.sequel or key].about.joins or ("", "")
             fit, layers = open_fit(location), {_title(source): self._layer(source)}
         layers[_title(target)] = self._layer(target, beyond=True)
         stains = [e.space for e in images if e.stain and about.sample and e.sample == about.sample]

@@ -71,11 +71,20 @@ def _measured(fit: Fit, schedule: Schedule, at_most: Callable[[Array], Array] | 
         errors = replace(errors, bounds=np.minimum(errors.bounds, known, dtype=np.float32))
     own = gather_evidence(schedule, fit.transform, match)
     own |= {"error": errors.overall(), "tolerance": tolerance_for(schedule.settings, width, voxel)}
+    measured = replace(fit, evidence={**own, **fit.evidence, **own}, _errors=errors)
+    return drawn_on(measured, schedule.source, schedule.target)
+
+
+def drawn_on(fit: Fit, source: Greyscale, target: Greyscale) -> Fit:
+    """The fit, with pictures of these images once they are asked for."""
 
     def draw() -> dict[str, bytes]:
-        return fit._draw() | {"error.jpg": error_picture(schedule.source, errors, own["tolerance"])}
+        pictures = fit_pictures(source, target, [step.transform for step in fit.steps])
+        if fit._errors and "tolerance" in fit.evidence:
+            pictures["error.jpg"] = error_picture(source, fit._errors, fit.evidence["tolerance"])
+        return pictures
 
-    return replace(fit, evidence={**own, **fit.evidence, **own}, _errors=errors, _draw=draw)
+    return replace(fit, _draw=draw)
 
 
 def _judged(fit: Fit, source: Greyscale, settings: Settings, doubts: Sequence[str]) -> Fit:
@@ -103,13 +112,9 @@ def continued(fit: Fit, name: str, transform: Transform, source: Greyscale, mri:
     if settings.dimensions == (2, 2):  # it was fitted to a plane of half-voxels
         halved = {"blur": settings.blur / 2, "finest": settings.finest / 2}
         settings = settings.model_copy(update=halved)
-
-    def draw() -> dict[str, bytes]:
-        return fit._pictures | fit_pictures(source, mri, [transform], first=len(fit.steps))
-
     steps = [*fit.steps, Step(name, transform, np.nan)]
     longer = _measured(
-        replace(fit, transform=transform, steps=steps, _draw=draw),
+        replace(fit, transform=transform, steps=steps),
         Schedule(without_cut_edges(source, mri, transform), mri, settings),
     )
     evidence, probes = longer.evidence, source.probes(500)

@@ -20,6 +20,8 @@ _REACH = 0.06  # of the tissue's width, to either side of the expected depth
 _STARTS = 4  # for each face
 _CLOSE_SECOND = 0.03  # in cost: a rival this near the best is kept for the neighbours to judge
 _POOR = 0.75  # of the typical similarity: such a section may belong elsewhere in the series
+_TYPICAL = 0.82  # likewise: such a one needs no further starts, if nothing comes near it
+_CONVINCING = 0.5  # in similarity
 _CLEARLY = 0.1  # in similarity
 _NEIGHBOUR_FIT = StepSettings(
     model="affine", levels=[Size(0.02, relative=True)], iterations=5, tolerance=0.003
@@ -73,11 +75,18 @@ def _sightings(cut: Cut, course: Course, target: Greyscale, settings: Settings) 
         centre = target.centre + prior.normal * (depth - target.centre @ prior.normal)
         starts = find_starts(near, replace(cut.hints, centre=centre))
         return _polished(near, _fitted(near, starts))
+    facings = [cut.facing] if cut.facing else [1, -1]
+    each_face = [place.starts(near, facing, _STARTS, reach) for facing in facings]
+    if not settings.template:  # in its own MRI, the right place and face stand out
+        first = [each for starts in each_face for each in _fitted(near, starts[:1])]
+        sightings = _polished(near, first)
+        best, second, *_ = sorted([0, 0, *(each.similarity for each in sightings)], reverse=True)
+        if best > max(_TYPICAL * course.similarity, second + 2 * _CLEARLY, _CONVINCING):
+            return sightings
     candidates = []
-    for facing in [cut.facing] if cut.facing else [1, -1]:
-        starts = place.starts(near, facing, _STARTS, reach)
-        starts += [place.moved_onto(start.pose.matrix) for start in starts[:2]]
-        candidates += _fitted(near, starts)
+    for starts in each_face:
+        flat = [place.moved_onto(start.pose.matrix) for start in starts[:2]]
+        candidates += _fitted(near, starts + flat)
     sightings = _polished(near, candidates)
     best = max((sighting.similarity for sighting in sightings), default=0)
     if best < _POOR * course.similarity:

@@ -8,6 +8,7 @@ from collections.abc import Generator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import dask
 from dask.task_spec import List, Task, TaskRef
 
 from histozarr._cluster import prepare_worker
@@ -59,6 +60,10 @@ def _do(
         return attempt(context, task, earlier)
 
 
+def _priority(waiting: frozenset[Any], task: Any) -> int:
+    return -1 if task[:2] in waiting else 0
+
+
 def compute(
     client: Client, jobs: Mapping[str, Job], done: Mapping[str, Outcome], out: str
 ) -> Generator[tuple[str, Outcome], None, None]:
@@ -66,7 +71,9 @@ def compute(
     from distributed import as_completed
 
     graph, keys = build_graph(jobs, done, out)
-    futures = client.get(graph, list(keys), sync=False)
+    waiting = frozenset(name for name, key in keys.items() if jobs[key].can_wait)
+    with dask.annotate(priority=partial(_priority, waiting)):
+        futures = client.get(graph, list(keys), sync=False)
     try:
         ending = as_completed(futures, loop=client.loop, with_results=True, raise_errors=False)
         for future, outcome in ending:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
 from histozarr.formats._assembly import Assembly, Writer, write_alone
+from histozarr.study._jobs.layout import store_key
 
 if TYPE_CHECKING:
     from histozarr.methods._pairwise.starts import Hints
@@ -91,6 +92,12 @@ class About:
         return self.sample or self.slab or self.block or self.volume
 
     @property
+    def sequel(self) -> str | None:
+        """Of a section's fit that later ones go on from, the key of the last."""
+        is_early = self.step in ("section alone", "before synthesis")
+        return store_key(self.subject, "transforms", f"{self.owner}_to_mri") if is_early else None
+
+    @property
     def label(self) -> str:
         """Its subject, owner and step."""
         return " ".join(filter(None, [self.subject, self.owner, self.step]))
@@ -113,6 +120,11 @@ class Job(ABC):
     accepted: bool = field(default=False, metadata=UNSEEN)
     rulings: Mapping[str, str] = field(default_factory=dict, metadata=UNSEEN)  # from the viewer
     correction: Correction | None = None  # likewise, if it `is_correctable`
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether no fit needs its store, so that it runs only when nothing else can."""
+        return False
 
     def corrected(self, hints: Hints) -> Hints:
         """The hints for its fit, with what the user has fixed."""

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _PUBLISHING_SECONDS = 1.0  # between two writings of the catalogue, at least
+_VERDICTS_IN = "Every fit has its verdict. While the slides are converted, see "
 
 
 def run(
@@ -117,9 +118,17 @@ def _follow(
             contextlib.closing(compute(client, jobs, dict(outcomes), out)) as ending,
         ):
             task = bar.add_task("Running", total=len(jobs), completed=len(outcomes))
+            fits = {key for key, job in jobs.items() if job.role == "fit"} - outcomes.keys()
             for key, outcome in ending:
                 with guard:
                     outcomes[key] = outcome
+                if fits == {key} and any(jobs[k].can_wait for k in jobs.keys() - outcomes.keys()):
+                    with guard, contextlib.suppress(OSError):
+                        publish()
+                        report = write_report(out)
+                        if show:
+                            bar.console.print(_VERDICTS_IN + report, markup=False, soft_wrap=True)
+                fits.discard(key)
                 if outcome.digest is None:
                     mark_outdated(f"{out}/{key}", outcome.reasons)
                 if jobs[key].role in ("stack", "volume"):

@@ -48,8 +48,7 @@ def write_report(out: Location) -> str:
         about = entry.about
         kind = next((k for k in ("sample", "slab", "block", "volume") if getattr(about, k)), "mri")
         # A section's last fit shows the steps of those before it.
-        has_panel = entry.made and entry.role in ("fit", "sites", "volume")
-        has_panel = has_panel and about.step not in ("section alone", "before synthesis")
+        has_panel = entry.made and entry.role in ("fit", "sites", "volume") and not about.sequel
         panel = _panel(out, entry, present, used) if has_panel else None
         groups[about.subject, kind, about.owner or ""].append((entry, panel))
     for name in present - used:

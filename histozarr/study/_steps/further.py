@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from histozarr.methods._fit import Fit, open_fit
+from histozarr.methods._pairwise.judging import drawn_on
 from histozarr.registration._greyscale import Greyscale
 from histozarr.study._jobs.context import Context, Facts
 from histozarr.study._jobs.job import Job, Ref
@@ -27,6 +28,11 @@ class FurtherFit(Job):
 
     def run(self, context: Context) -> None:
         fit = open_fit(context.location(self.before))
+        section, mri = self.section.grey(context), self.mri.grey(context)
         if context.is_sound(self.before):
-            fit = self.further(context, fit, self.section.grey(context), self.mri.grey(context))
-        save_fit(fit, context, Facts(position=context.facts(self.before).position))
+            fit = self.further(context, fit, section, mri)
+        save_fit(
+            drawn_on(fit, section, mri),
+            context,
+            Facts(position=context.facts(self.before).position),
+        )

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from histozarr._errors import InputError
 from histozarr.formats._opening import open_image
+from histozarr.formats._overviews import with_overview
 from histozarr.formats._point_tables import read_landmarks
 from histozarr.formats._transform_files import open_transform
 from histozarr.grids._grid import Array
@@ -42,8 +43,19 @@ class Preset:
 
 
 @dataclass(frozen=True)
+class LargeSlide:
+    """A slide whose fits do not wait for its `store`, and how to `open` its own file."""
+
+    store: Ref
+    open: Callable[[], Image]
+
+
+@dataclass(frozen=True)
 class Converted:
-    """A converted image, and the user's choice of its tissue."""
+    """A converted image, and the user's choice of its tissue.
+
+    Of a `large` slide, the `result` is only an overview, which stands for the file.
+    """
 
     result: Ref
     name: str
@@ -54,6 +66,12 @@ class Converted:
     examples: Examples = ()
     channel: str | None = None
     painted: Painted | None = None
+    large: LargeSlide | None = field(default=None, metadata=UNSEEN)
+
+    @property
+    def store(self) -> Ref:
+        """At full resolution."""
+        return self.large.store if self.large else self.result
 
     @property
     def is_chosen(self) -> bool:
@@ -63,7 +81,8 @@ class Converted:
 
     def image(self, context: Context) -> Image:
         """The image, or its crop or chosen slab."""
-        image = open_image(context.location(self.result))._named(self.name)
+        image = open_image(context.location(self.result))
+        image = (with_overview(self.large.open(), image) if self.large else image)._named(self.name)
         image = image.channel(self.channel) if self.channel else image
         crop = (self.painted and self.painted.box(image.grid)) or self.crop
         image = image._cropped(crop) if crop else image

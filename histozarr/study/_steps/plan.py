@@ -114,13 +114,13 @@ def _join_stains(plan: Planner, name: str, slides: dict[str, Converted]) -> dict
         return plan.add(job)
 
     guide = sample.guide_name
-    ways = {guide: Way(slides[guide].result)}
+    ways = {guide: Way(slides[guide].store)}
     for stain, picture in sorted(sample.stains.items(), key=lambda named: bool(named[1].rescan_of)):
         if first := picture.rescan_of:
             back = fit(stain, first, "scan-to-scan", stain)
-            ways[stain] = Way(slides[stain].result, ways[first].forward, back)
+            ways[stain] = Way(slides[stain].store, ways[first].forward, back)
         elif stain != guide:
-            ways[stain] = Way(slides[stain].result, fit(guide, stain, "stain-to-stain", stain))
+            ways[stain] = Way(slides[stain].store, fit(guide, stain, "stain-to-stain", stain))
     return ways
 
 

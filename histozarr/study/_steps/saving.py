@@ -32,7 +32,8 @@ def save_fit(fit: Fit, context: Context, facts: Facts | None = None) -> None:
         likeness=likeness_of(fit),
         error_share=fit.evidence["error"] / fit.evidence["tolerance"] if fit.evidence else None,
     )
-    fit._save(context.destination, context.record(fit._judgement, facts))
+    sequel = (context.job.about.sequel or "").rpartition("/")[2]
+    fit._save(context.destination, context.record(fit._judgement, facts), sequel)
 
 
 def save_notes(context: Context, notes: Any) -> None:

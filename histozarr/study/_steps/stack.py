@@ -234,7 +234,7 @@ def plan_stack(
     tables = {"names": plan.label_names}
     for content in ("cells", "annotations"):
         tables[content] = {
-            stain: plan_table(plan, content, path, slides[stain].result, name, stain, sample=name)
+            stain: plan_table(plan, content, path, slides[stain].store, name, stain, sample=name)
             for stain, picture in sample.stains.items()
             if (path := getattr(picture, content))
         }
@@ -248,7 +248,7 @@ def plan_stack(
             in_block=sample.block,
             metadata={**subject.metadata, **of_block, **sample.metadata},
         ),
-        guide=(sample.guide_name, slides[sample.guide_name].result),
+        guide=(sample.guide_name, slides[sample.guide_name].store),
         reference=(subject.reference_name, plan.mri.result),
         to_mri=to_mri,
         layers={**stains, **shown},
