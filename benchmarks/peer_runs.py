@@ -65,19 +65,24 @@ def elastix(spacing):
     return register
 
 
-def greedy(metric, smoothing):
+def greedy(linear, deformable):
+    """Its affine step often fails from one start, so it searches round that."""
     import SimpleITK
     from picsl_greedy import GreedyFloat2D
 
-    metric = {"ncc2": "NCC 2x2", "ncc4": "NCC 4x4", "ncc8": "NCC 8x8", "nmi": "NMI"}[metric]
-    common = f"-threads 1 -V 0 -i f m -m {metric}"
-    deformable = f"-n 100x100x50x10 -s {smoothing}vox {float(smoothing) / 2}vox"
+    metrics = {"ncc4": "NCC 4x4", "ncc8": "NCC 8x8", "nmi": "NMI", "ssd": "SSD"}
+    common = "-threads 1 -V 0 -i f m -m"
+    steps = [
+        f"{metrics[linear]} -a -dof 6 -ia-image-centers -search 300 10 30 -n 50x50x0x0 -o rigid",
+        f"{metrics[linear]} -a -ia rigid -n 100x50x10x0 -o affine",
+        f"{metrics[deformable]} -it affine -n 100x100x50x10 -s 6vox 2vox -o warp",
+    ]
 
     def register(source, target):
         tool, image = GreedyFloat2D(), SimpleITK.GetImageFromArray
-        start = "-a -ia-image-centers -n 100x50x10x0 -o affine"
-        tool.execute(f"{common} {start}", f=image(source), m=image(target), affine=None)
-        tool.execute(f"{common} -it affine {deformable} -o warp", warp=None)
+        tool.execute(f"{common} {steps[0]}", f=image(source), m=image(target), rigid=None)
+        tool.execute(f"{common} {steps[1]}", affine=None)
+        tool.execute(f"{common} {steps[2]}", warp=None)
 
         def carried(axis):
             command = "-threads 1 -V 0 -rf f -rb -9 -rm axis moved -r warp affine"

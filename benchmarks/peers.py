@@ -18,13 +18,14 @@ from scipy import ndimage
 
 import histozarr as hz
 from benchmarks import allen_pairs, stain_pairs
-from benchmarks.harness import data_folder, in_fresh_process, report
+from benchmarks.harness import data_folder, in_fresh_process, report, use_one_core
 
 # elastix has its knot spacing in pixels, and greedy its metric. PEERS can name fewer.
 PEERS = os.environ.get("PEERS", "antspyx elastix-24 elastix-48 greedy-ncc greedy-nmi").split()
 
 
 def ours(preset, pixel, pairs):
+    use_one_core()
     cv2.setNumThreads(1)
     hz.register(*(hz.open_image(path, 1.01 * pixel) for path in pairs[0]), preset)  # loads kernels
     results = []

@@ -9,6 +9,9 @@ from histozarr.grids._grid import Array
 from histozarr.grids._lazy import tiles
 
 _NO_CHUNK = 2**64 - 1
+_THOROUGH, _QUICK = numcodecs.Zstd(level=1), numcodecs.Zstd(level=-1)
+_SAMPLED_ROWS = 32
+_DENSE = 0.9  # of its size, once compressed
 
 
 def pack_shard(streams: Sequence[bytes | None], checksum: bool = False) -> list[bytes]:
@@ -24,7 +27,7 @@ def compressed_chunks(
     values: Array, shard: Sequence[int], chunk: Sequence[int], fill: int
 ) -> list[bytes | None]:
     """A shard's `(channels, …)` bytes as zstd chunks, and None for each that holds only `fill`."""
-    codec, whole = numcodecs.Zstd(level=1), np.empty((len(values), *chunk), values.dtype)
+    whole = np.empty((len(values), *chunk), values.dtype)
     streams: list[bytes | None] = []
     for window in tiles(shard, chunk):
         part = values[(slice(None), *window)]
@@ -32,5 +35,12 @@ def compressed_chunks(
             whole[...] = fill
         whole[tuple(map(slice, part.shape))] = part
         blank = whole.flat[0] == fill and whole.min() == whole.max()
-        streams.append(None if blank else codec.encode(whole))
+        streams.append(None if blank else _compressed(whole))
     return streams
+
+
+def _compressed(chunk: Array) -> bytes:
+    """Dense tissue hardly compresses. A few of its rows tell, which spares most of the time."""
+    rows = np.ascontiguousarray(chunk[..., ::_SAMPLED_ROWS, :])
+    is_dense = len(_THOROUGH.encode(rows)) > _DENSE * rows.nbytes
+    return (_QUICK if is_dense else _THOROUGH).encode(chunk)

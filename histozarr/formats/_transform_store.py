@@ -1,5 +1,6 @@
 """Transforms as Zarr: their exact parameters, and an OME-Zarr 0.6 `coordinates` array."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -90,20 +91,28 @@ def write_transform_store(
 
 def decode(value: Any, location: str) -> Any:
     """Part of a store's record, with its transforms, grids and arrays built again."""
-    if isinstance(value, list):
-        return [decode(item, location) for item in value]
-    if not isinstance(value, dict):
-        return value
-    parts = {key: decode(item, location) for key, item in value.items()}
-    name = parts.pop("type", None)
-    if name is None:
-        return parts
-    if name == "array":
-        with reading(location, "a transform"):
-            return _unpacked(f"{location}/{parts['path']}", parts)
-    if name != "grid" and name not in _BY_NAME:
-        raise InputError(f"{location}: holds a transform of type {name!r}. Upgrade histozarr.")
-    return (Grid if name == "grid" else _BY_NAME[name])(**parts)
+
+    @functools.cache
+    def read(path: str) -> Array:
+        return np.asarray(zarr.open_array(f"{location}/{path}", mode="r", zarr_format=3)[...])
+
+    def built(value: Any) -> Any:
+        if isinstance(value, list):
+            return [built(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        parts = {key: built(item) for key, item in value.items()}
+        name = parts.pop("type", None)
+        if name is None:
+            return parts
+        if name == "array":
+            with reading(location, "a transform"):
+                return _unpacked(read(parts["path"]), parts)
+        if name != "grid" and name not in _BY_NAME:
+            raise InputError(f"{location}: holds a transform of type {name!r}. Upgrade histozarr.")
+        return (Grid if name == "grid" else _BY_NAME[name])(**parts)
+
+    return built(value)
 
 
 def saved_grids(location: str) -> tuple[Grid | None, Grid | None]:
@@ -149,13 +158,11 @@ class Packing:
             write_small(root, _PACKED, np.frombuffer(words, "<u8"), ["word"])
 
 
-def _unpacked(location: str, place: Mapping[str, Any]) -> Array:
-    array = zarr.open_array(location, mode="r", zarr_format=3)
+def _unpacked(stored: Array, place: Mapping[str, Any]) -> Array:
     if "start" not in place:  # format version 1 gave each its own
-        return np.asarray(array[...])
-    count, dtype = math.prod(place["shape"]), np.dtype(place["dtype"])
-    words = array[place["start"] : place["start"] - (-count * dtype.itemsize // 8)]
-    return np.frombuffer(words, dtype, count).reshape(place["shape"])
+        return stored
+    words, shape = stored[place["start"] :], place["shape"]
+    return np.frombuffer(words, place["dtype"], math.prod(shape)).reshape(shape).copy()
 
 
 def _own_extent(transform: Transform) -> Grid:

@@ -211,17 +211,15 @@ def open_fit(location: Location) -> Fit:
     record = read_record(location, "transform")
     if "fit" not in record:
         raise InputError(f"{location}: holds a transform without a fit. Use open_transform.")
-    parts = decode(
-        {key: record[key] for key in ("transform", "steps", "source_grid", "target_grid")}, location
-    )
-    synthetic = decode(record.get("synthetic"), location)
+    keys = "transform", "steps", "source_grid", "target_grid", "synthetic", "rivals"
+    parts = decode({key: record.get(key) for key in keys}, location)
     fit = Fit(
         _errors=errors_in(record, location),
         _corners=record.get("corners", (None, None)),
         _location=location,
         _judged=record.get("judged", ()),
-        rivals=decode(record.get("rivals", []), location),
-        _synthetic=synthetic and Synthetic(**synthetic),
+        rivals=parts["rivals"] or [],
+        _synthetic=parts["synthetic"] and Synthetic(**parts["synthetic"]),
         notes=record.get("notes", []),
         transform=parts["transform"],
         steps=[

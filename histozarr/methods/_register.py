@@ -1,10 +1,12 @@
 """Register one image to another with a preset."""
 
+import contextlib
 from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
 from histozarr._errors import InputError
+from histozarr._threads import on_spare_cores
 from histozarr.formats._opening import open_image
 from histozarr.formats._stores import Location
 from histozarr.images._image import Image
@@ -101,7 +103,9 @@ def register(
         raise InputError(
             f"{preset} refines a transform that you already have. Give it as `initial`."
         )
-    return fit_prepared(*greys, preset, settings, hints)
+    # A user's own cost may not be safe on threads.
+    with contextlib.nullcontext() if settings._added_costs else on_spare_cores():
+        return fit_prepared(*greys, preset, settings, hints)
 
 
 def fit_prepared(

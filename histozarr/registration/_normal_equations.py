@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from histozarr._kernels import kernel, strict_kernel
+from histozarr._threads import side_by_side
 from histozarr.grids._grid import Array, Grid
 
 _BATCH = 128
@@ -29,7 +30,10 @@ def feature_blocks(
     across = normals = np.empty((0, count), np.float32)
     if ndim > grid.ndim:
         normals = _normals(planar, grid.shape[1], grid.spacing.mean()).astype(np.float32)
-        across = features_at((planar + normals / 2).T) - features_at((planar - normals / 2).T)
+        ahead, behind = side_by_side(
+            lambda way: features_at((planar + way * normals).T), (0.5, -0.5)
+        )
+        across = ahead - behind
     A, b = np.zeros((count, ndim, ndim), np.float32), np.zeros((count, ndim), np.float32)
     _feature_blocks(fixed, moving, across, weights, planar, normals, strides, A, b)
     return A, b

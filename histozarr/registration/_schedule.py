@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage
 
+from histozarr._threads import side_by_side
 from histozarr.grids._grid import Array, Grid
 from histozarr.registration._bobyqa import bobyqa
 from histozarr.registration._cost_registry import BUILT_IN
@@ -194,8 +195,7 @@ class Schedule:
         pair = self.pair(pixel, [self._chain(candidate) for candidate in candidates])
         if not len(pair.counted):
             return candidates
-        for candidate in candidates:
-            self._solve(candidate, step, self._objective(candidate, step, pair))
+        side_by_side(lambda c: self._solve(c, step, self._objective(c, step, pair)), candidates)
         ranked = sorted(candidates, key=lambda candidate: candidate.cost)
         if rival := self._rival(ranked):
             rivalry = Rivalry(self._chain(ranked[0]), self._chain(rival), pixel)

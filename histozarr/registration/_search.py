@@ -6,11 +6,13 @@ For each pose of the source, one FFT scores all of its shifts within each slice 
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from histozarr._threads import side_by_side
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import covers, interpolate
 from histozarr.registration._greyscale import Greyscale
@@ -85,8 +87,8 @@ def search(
     for level in ranked[:_FRAMES_TO_TILT] if target.ndim == 3 else []:
         # Which way up a section lies shows even in a plane that is some degrees off.
         likely_poses = list(dict.fromkeys(hit.pose for hit in level))[:_POSES_TO_TILT]
-        for tilt in _tilts(space.tilt):
-            hits += hits_in(level[0].frame @ tilt, likely_poses)
+        tilted = [level[0].frame @ tilt for tilt in _tilts(space.tilt)]
+        hits += itertools.chain(*side_by_side(partial(hits_in, tried=likely_poses), tilted))
     probes = source.probes(12) - source.centre
     chosen: list[Affine] = []
     landed = np.empty((0, len(probes), target.ndim))
@@ -243,16 +245,17 @@ class _Stack:
 
     def hits(self, templates: Array, poses: Sequence[int]) -> list[_Hit]:
         """The best few places for each of these poses."""
-        hits = []
-        for pose in poses:
-            scores = self.scores(templates[pose])
-            if self._too_far is not None:
-                scores[self._too_far] = -np.inf
-            for _ in range(3):
-                depth, row, column = np.unravel_index(np.argmax(scores), scores.shape)
-                if (score := float(scores[depth, row, column])) > -np.inf:
-                    landing = self._slices.points(np.array([[self._numbers[depth], row, column]]))
-                    hits.append(_Hit(score, pose, self._frame, landing[0]))
-                reaches = (depth, 1), (row, 3), (column, 3)
-                scores[tuple(slice(max(i - r, 0), i + r + 1) for i, r in reaches)] = -np.inf
+        return list(itertools.chain(*side_by_side(partial(self._hits_of, templates), poses)))
+
+    def _hits_of(self, templates: Array, pose: int) -> list[_Hit]:
+        hits, scores = [], self.scores(templates[pose])
+        if self._too_far is not None:
+            scores[self._too_far] = -np.inf
+        for _ in range(3):
+            depth, row, column = np.unravel_index(np.argmax(scores), scores.shape)
+            if (score := float(scores[depth, row, column])) > -np.inf:
+                landing = self._slices.points(np.array([[self._numbers[depth], row, column]]))
+                hits.append(_Hit(score, pose, self._frame, landing[0]))
+            reaches = (depth, 1), (row, 3), (column, 3)
+            scores[tuple(slice(max(i - r, 0), i + r + 1) for i, r in reaches)] = -np.inf
         return hits

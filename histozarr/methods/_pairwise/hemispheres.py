@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
+from histozarr._threads import side_by_side
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
 from histozarr.images._image import Image, pixels_of
@@ -31,8 +32,8 @@ def fit_hemispheres(schedule: Schedule, whole: Candidate, labels: Image | None) 
     sides = _divide(source, schedule.target, together, labels)
     if sides is None:
         return []
-    fitted = []
-    for side in sides:
+
+    def fit_side(side: Array) -> Candidate:
         # Levels are shares of the whole slab's width, so that they match the fit so far.
         part = Schedule(source.part(side), schedule.target, schedule.settings, span=source.width)
         starts = [
@@ -43,7 +44,9 @@ def fit_hemispheres(schedule: Schedule, whole: Candidate, labels: Image | None) 
             )
             for depth in _DEPTHS
         ]
-        fitted.append(part.run([whole.placement, *starts], settings.steps)[0])
+        return part.run([whole.placement, *starts], settings.steps)[0]
+
+    fitted = side_by_side(fit_side, sides)
     transforms = [candidate.steps[-1].transform for candidate in fitted]
     apart = blend(
         source, sides, transforms, whole.placement.pose, settings.blend.millimetres(source.width)

@@ -77,12 +77,8 @@ def _sightings(cut: Cut, course: Course, target: Greyscale, settings: Settings) 
         return _polished(near, _fitted(near, starts))
     facings = [cut.facing] if cut.facing else [1, -1]
     each_face = [place.starts(near, facing, _STARTS, reach) for facing in facings]
-    if not settings.template:  # in its own MRI, the right place and face stand out
-        first = [each for starts in each_face for each in _fitted(near, starts[:1])]
-        sightings = _polished(near, first)
-        best, second, *_ = sorted([0, 0, *(each.similarity for each in sightings)], reverse=True)
-        if best > max(_TYPICAL * course.similarity, second + 2 * _CLEARLY, _CONVINCING):
-            return sightings
+    if not settings.template and (sightings := _plainly(near, each_face, course)):
+        return sightings
     candidates = []
     for starts in each_face:
         flat = [place.moved_onto(start.pose.matrix) for start in starts[:2]]
@@ -99,7 +95,24 @@ def _sightings(cut: Cut, course: Course, target: Greyscale, settings: Settings) 
     return sightings
 
 
-def _fitted(schedule: Schedule, starts: Sequence[Placement]) -> list[Candidate]:
+def _plainly(
+    schedule: Schedule, each_face: Sequence[Sequence[Placement]], course: Course
+) -> list[Sighting]:
+    """From each face's first start, if one stands out, as it mostly does in its own MRI."""
+    firsts = [starts[0] for starts in each_face if starts]
+    rough = [schedule.run([start], schedule.settings.linear_steps)[0] for start in firsts]
+    seen = [(Sighting.of(schedule, each.transform), each.placement) for each in rough]
+    seen.sort(key=lambda pair: -pair[0].similarity)
+    if not seen or any(seen[0][0].similarity < s.similarity + _CLEARLY for s, _ in seen[1:]):
+        return []
+    found = _polished(schedule, _fitted(schedule, [seen[0][1]], is_posed=True))
+    is_plain = found[0].similarity > max(_TYPICAL * course.similarity, _CONVINCING)
+    return found + [sighting for sighting, _ in seen[1:]] if is_plain else []
+
+
+def _fitted(
+    schedule: Schedule, starts: Sequence[Placement], is_posed: bool = False
+) -> list[Candidate]:
     """The best of these starts after the coarse steps, and a close second from elsewhere."""
     if not starts:
         return []
@@ -107,6 +120,7 @@ def _fitted(schedule: Schedule, starts: Sequence[Placement]) -> list[Candidate]:
     kept = {
         name: step.model_copy(update={"keep": [3 if step.is_linear else 2] * len(step.levels)})
         for name, step in steps.items()
+        if not (is_posed and step.is_linear)
     }
     candidates = schedule.run(starts, {})
     probes = schedule.source.probes(50)

@@ -1,9 +1,10 @@
 description: A stained section onto the 2D MRI slice that it corresponds to.
 dimensions: [2, 2]
+mind_floor: 0.02
 search:
-  level: 3%
-  scales: [0.85, 1.0, 1.15, 1.3]
-  keep: 8
+  level: 4%
+  scales: [0.92, 1.18]
+  keep: 5
 steps:
   affine:
     model: affine
@@ -15,12 +16,14 @@ steps:
     model: spline
     levels: [3%, 1.5%]
     keep: [2, 1]
+    tolerance: 0.003
     knot_spacing: 15%
     elastic: 0.2
     bending: 0.0005
   fine:
     model: spline
     levels: [1.5%, 0.75%]
+    tolerance: 0.002
     knot_spacing: 5%
     elastic: 0.2
     bending: 0.0001
