@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 OUT ?= demo-output
 BENCHMARKS ?= simulated_slices bigbrain whole_slab photo_route sampling_sites hemispheres \
 	stain_pairs mri_to_mri allen_pairs synthetic_pairs sparse_series whole_series block_mosaic serial_sections \
-	photo_calibration verdicts error_maps refinement real_sections peers slide_speed whole_slides lab_day large_studies cluster_scaling
+	photo_calibration verdicts error_maps refinement real_sections peers slide_speed whole_slides lab_day large_studies \
+	cluster_scaling two_cores against_release paper_study
 PEERS := $(VENV)/peers
 
 .PHONY: demo test test-slow lint docs schema notebooks bench wheel oldest

@@ -70,7 +70,7 @@ def greedy(linear, deformable):
     import SimpleITK
     from picsl_greedy import GreedyFloat2D
 
-    metrics = {"ncc4": "NCC 4x4", "ncc8": "NCC 8x8", "nmi": "NMI", "ssd": "SSD"}
+    metrics = {"ncc8": "NCC 8x8", "nmi": "NMI", "ssd": "SSD"}
     common = "-threads 1 -V 0 -i f m -m"
     steps = [
         f"{metrics[linear]} -a -dof 6 -ia-image-centers -search 300 10 30 -n 50x50x0x0 -o rigid",

@@ -20,8 +20,9 @@ import histozarr as hz
 from benchmarks import allen_pairs, stain_pairs
 from benchmarks.harness import data_folder, in_fresh_process, report, use_one_core
 
-# elastix has its knot spacing in pixels, and greedy its metric. PEERS can name fewer.
-PEERS = os.environ.get("PEERS", "antspyx elastix-24 elastix-48 greedy-ncc greedy-nmi").split()
+# elastix has its knot spacing in pixels, and greedy its two metrics. PEERS can name fewer.
+_ALL = "antspyx elastix-24 elastix-48 greedy-ssd-nmi greedy-nmi-nmi greedy-ncc8-ncc8"
+PEERS = os.environ.get("PEERS", _ALL).split()
 
 
 def ours(preset, pixel, pairs):

@@ -1,5 +1,6 @@
 """Series in a study, on slices of the small study's 1.5 mm scan, and one specimen."""
 
+import io
 import shutil
 
 import nibabel
@@ -99,6 +100,9 @@ def test_neighbours_and_synthesis_are_further_steps(study):
     assert [step.name for step in fits["d10"].steps[:-2]] == [step.name for step in alone.steps]
     assert fits["d10"].evidence.keys() == alone.evidence.keys()
     assert 0 < abs(fits["d10"].evidence["similarity"] - alone.evidence["similarity"]) < 0.1
+    # It keeps no pictures of its own, and shows those of its step in the last fit.
+    early, last = (PIL.Image.open(io.BytesIO(f._repr_png_())) for f in (alone, fits["d10"]))
+    assert early.size == last.size and early.tobytes() != last.tobytes()
 
 
 def test_the_series_is_a_volume_with_its_stain_evened_out(study):

@@ -6,11 +6,13 @@ mind_floor: 0.015
 search:
   level: 4%
   scales: [1.0, 1.15, 1.3]
+  keep: 8
 steps:
-  coarse: {model: velocity, knot_spacing: 20%, elastic: 0.05, bending: 0.004}
+  coarse: {model: velocity, knot_spacing: 20%, elastic: 0.05, bending: 0.004, tolerance: 0.001}
   fine:
     model: velocity
     costs: {mind: 0.7, local-correlation: 0.3}
+    tolerance: 0.001
     knot_spacing: 8%
     elastic: 0.05
     bending: 0.002
