@@ -181,13 +181,13 @@ class SerialSettings(Strict):
 
     up_to: SizeSetting = Size(1.0, relative=False)
     neighbours: Annotated[int, Field(ge=0, le=10)] = 2
-    smoothness: Weight = 0.6
+    smoothness: Weight = 1.2
     costs: dict[CostName, Weight] = {"local-correlation": 1.0}
     level: SizeSetting = Size(0.008, relative=True)
     knot_spacing: SizeSetting = Size(0.1, relative=True)
     elastic: Weight = 0.7
     bending: Weight = 0.008
-    iterations: Count = 5
+    iterations: Count = 3
 
 
 class MosaicSettings(Strict):

@@ -2,88 +2,88 @@
 # which the fit was judged, times exp(constant + the sum of each weight times its sign).
 # `_signs.py` measures the signs. `spread` is that of the logarithm of the error, given the bound.
 # `overall` corrects a whole fit's error for the errors of one fit being alike.
-spread: 0.69
+spread: 0.68
 overall: 0.72
 picture to picture:
-  constant: 2.493
-  similarity of all: -0.369
-  similarity near: -0.297
-  bluntness near: 0.106
-  offset near: 0.096
-  margin near: -0.356
-  similarity wide: -0.002
-  bluntness wide: 0.223
-  offset wide: 0.241
-  margin wide: -0.168
-  detail: 0.012
-  target's detail: 0.038
-  unlike detail: 0.061
-  strain near: 0.133
-  strain of all: 0.208
-  bend near: 0.04
-  bend of all: -0.023
-  distance from a sure match: -0.033
-  share of sure matches: -0.455
-  all sure matches: -0.414
-  distance from the edge: -0.043
-  lack of lead: 3.53
-  voxel: 0.413
-  pixel: 0.198
+  constant: 2.598
+  similarity of all: -0.389
+  similarity near: -0.311
+  bluntness near: 0.116
+  offset near: 0.089
+  margin near: -0.327
+  similarity wide: 0.079
+  bluntness wide: 0.192
+  offset wide: 0.217
+  margin wide: -0.181
+  detail: 0.014
+  target's detail: 0.04
+  unlike detail: 0.044
+  strain near: 0.105
+  strain of all: 0.218
+  bend near: 0.047
+  bend of all: -0.015
+  distance from a sure match: -0.023
+  share of sure matches: -0.519
+  all sure matches: -0.481
+  distance from the edge: -0.05
+  lack of lead: 4.043
+  voxel: 0.449
+  pixel: 0.146
 slice to volume:
-  constant: 4.184
-  similarity of all: 0.215
-  similarity near: -0.073
-  bluntness near: 0.048
-  offset near: 0.088
-  margin near: -0.101
-  bluntness in depth near: 0.016
-  offset in depth near: -0.031
+  constant: 4.065
+  similarity of all: 0.203
+  similarity near: -0.038
+  bluntness near: 0.049
+  offset near: 0.093
+  margin near: -0.094
+  bluntness in depth near: 0.012
+  offset in depth near: -0.021
   margin in depth near: -0.05
-  similarity wide: 0.097
-  bluntness wide: 0.194
-  offset wide: 0.152
-  margin wide: -0.232
-  bluntness in depth wide: 0.111
-  offset in depth wide: -0.042
-  margin in depth wide: 0.049
-  detail: -0.137
-  target's detail: 0.055
-  unlike detail: -0.203
-  strain near: 0.129
-  strain of all: 0.302
-  bend near: 0.041
-  bend of all: -0.089
-  bend in depth near: 0.146
-  bend in depth of all: 0.169
-  distance from a sure match: 0.084
-  share of sure matches: -0.486
-  all sure matches: -1.332
-  distance from the edge: -0.038
+  similarity wide: 0.13
+  bluntness wide: 0.175
+  offset wide: 0.163
+  margin wide: -0.28
+  bluntness in depth wide: 0.098
+  offset in depth wide: -0.066
+  margin in depth wide: -0.054
+  detail: -0.147
+  target's detail: 0.059
+  unlike detail: -0.189
+  strain near: 0.116
+  strain of all: 0.296
+  bend near: 0.034
+  bend of all: -0.077
+  bend in depth near: 0.147
+  bend in depth of all: 0.152
+  distance from a sure match: 0.093
+  share of sure matches: -0.507
+  all sure matches: -1.33
+  distance from the edge: -0.032
   lack of lead: 0.0
-  voxel: 0.095
-  pixel: 0.075
+  voxel: 0.055
+  pixel: 0.059
 volume to volume:
-  constant: 2.484
-  similarity of all: -0.827
-  similarity near: -0.281
-  bluntness near: 0.054
-  offset near: 0.035
-  margin near: -0.052
-  similarity wide: -0.702
-  bluntness wide: 0.052
-  offset wide: -0.016
-  margin wide: 0.06
-  detail: -0.009
-  target's detail: 0.113
-  unlike detail: 0.135
-  strain near: 0.121
-  strain of all: 0.145
-  bend near: 0.01
-  bend of all: -0.036
-  distance from a sure match: 0.08
-  share of sure matches: -0.366
-  all sure matches: -0.378
-  distance from the edge: -0.026
+  constant: 2.677
+  similarity of all: -0.908
+  similarity near: -0.276
+  bluntness near: 0.03
+  offset near: 0.026
+  margin near: -0.051
+  similarity wide: -0.777
+  bluntness wide: 0.022
+  offset wide: -0.015
+  margin wide: 0.098
+  detail: 0.021
+  target's detail: 0.09
+  unlike detail: 0.154
+  strain near: 0.129
+  strain of all: 0.156
+  bend near: -0.003
+  bend of all: -0.05
+  distance from a sure match: 0.094
+  share of sure matches: -0.384
+  all sure matches: -0.369
+  distance from the edge: -0.023
   lack of lead: 0.0
-  voxel: 0.637
-  pixel: 0.4
+  voxel: 0.667
+  pixel: 0.358
