@@ -6,6 +6,7 @@ import concurrent.futures
 import contextlib
 import ctypes
 import functools
+import gc
 import logging
 import os
 import platform
@@ -32,6 +33,11 @@ _CONNECT_SECONDS = 10
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _WAIT_SECONDS = 3  # for a scheduler's first worker, before that is said
 _LARGE = 2**28  # bytes: less is done on threads sooner than a cluster starts
+_UNWATCHED = {  # there is no dashboard to show these
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 _BATCH = 16  # tasks for each thread, whose results are held at once
 
 
@@ -120,6 +126,7 @@ def connected(client: Client | str | None, workers: int | None) -> Iterator[Clie
         options = {"threads_per_worker": 1, "memory_limit": None, "silence_logs": logging.CRITICAL}
         with (
             _main_module_hidden(),
+            dask.config.set(_UNWATCHED),
             LocalCluster(
                 n_workers=workers or dask.system.CPU_COUNT,
                 host="127.0.0.1",
@@ -175,6 +182,7 @@ def prepare_worker(client_process: int) -> None:
         numcodecs.blosc.use_threads = False
         zarr.config.set({"threading.max_workers": get_worker().state.nthreads})
         _reuse_freed_memory()
+        gc.freeze()  # or each collection would walk through all that was imported
 
 
 def _reuse_freed_memory() -> None:

@@ -77,6 +77,14 @@ class Findings(NamedTuple):
     demanded: Sequence[str] = ()
 
 
+def is_unlike(evidence: Mapping[str, float], limits: VerdictSettings) -> bool:
+    """Whether the images match no better than they might at a wrong place."""
+    return (
+        evidence["similarity"] < _FAR_SHORT * limits.min_similarity
+        or evidence["agreement"] < _FAR_SHORT_AGREEMENT * limits.min_agreement
+    )
+
+
 def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Findings) -> Judgement:
     """The verdict, and a reason with a mend for each piece of evidence against the fit."""
     findings: list[Judgement] = []
@@ -89,16 +97,10 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Finding
         *others, last = [f"`{key}`" for key in keys if key in found.keys] or ["`mask`"]
         return f"{', '.join(others)} or {last}" if others else last
 
-    overlap, similarity, agreement = (
-        evidence[key] for key in ("overlap", "similarity", "agreement")
-    )
-    is_sure = (
-        evidence["error"] < 0.7 * evidence["tolerance"]
-    )  # then it is the tissue that stretched
-    unlike = (
-        similarity < _FAR_SHORT * limits.min_similarity
-        or agreement < _FAR_SHORT_AGREEMENT * limits.min_agreement
-    )
+    overlap, similarity = evidence["overlap"], evidence["similarity"]
+    # If so, any stretch is the tissue's own.
+    is_sure = evidence["error"] < 0.7 * evidence["tolerance"]
+    unlike = is_unlike(evidence, limits)
     against(
         evidence.get("other_face", -1) > similarity + _OTHER_FACE_LEAD,
         False,

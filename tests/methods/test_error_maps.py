@@ -55,3 +55,11 @@ def test_stores_of_earlier_releases_say_that_they_have_none(pytestconfig, tmp_pa
     assert "mri_error" not in stack and "no error maps" in stack.attrs["error_map"]
     table = hz.measure(tmp_path / "out", "PLP", quantity="intensity", by="sample")
     assert table["error"].isna().all() and (table["intensity"] > 0).all()
+
+
+def test_a_fit_that_matches_nothing_claims_no_precision(data, rng):
+    cut = real_cuts.slice_of(real_cuts.scan(data / "t1-t2/T2.nii.gz"), rng, 0.4)
+    elsewhere = cut.start(rng).then(hz.transforms.Translation([0, 45, 0]))
+    fit = hz.register(cut.image, data / "t1-t2/T1.nii.gz", "section-to-mri", initial=elsewhere)
+    assert fit.verdict == "failed"
+    assert (cut.errors(fit.transform) <= fit.error(cut.points)).mean() > 0.9

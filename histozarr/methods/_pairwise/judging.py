@@ -18,7 +18,14 @@ from histozarr.registration._greyscale import Greyscale
 from histozarr.registration._schedule import Rivalry, Schedule, Step
 from histozarr.registration._settings import Settings
 from histozarr.registration._signs import read_signs
-from histozarr.registration._verdicts import Findings, doubting, judge, no_tissue, tolerance_for
+from histozarr.registration._verdicts import (
+    Findings,
+    doubting,
+    is_unlike,
+    judge,
+    no_tissue,
+    tolerance_for,
+)
 from histozarr.report._pictures import error_picture, fit_pictures
 from histozarr.transforms._base import Transform
 from histozarr.transforms._sheets import frame_of
@@ -65,11 +72,12 @@ def _measured(fit: Fit, schedule: Schedule, at_most: Callable[[Array], Array] | 
     width, voxel = schedule.source.width, float(schedule.target.grid.spacing.min())
     match = match_of(schedule, fit.transform)
     signs = read_signs(schedule, fit.transform, match, fit.evidence.get("lead", 1))
-    errors = estimate_errors(signs, width)
+    errors, own = estimate_errors(signs, width), gather_evidence(schedule, fit.transform, match)
+    if is_unlike(own, schedule.settings.verdict):  # the signs only tell of a fit that is near
+        errors = replace(errors, bounds=np.maximum(errors.bounds, np.float32(width)))
     if at_most:
         known = at_most(errors.grid.points()).reshape(errors.grid.shape)
         errors = replace(errors, bounds=np.minimum(errors.bounds, known, dtype=np.float32))
-    own = gather_evidence(schedule, fit.transform, match)
     own |= {"error": errors.overall(), "tolerance": tolerance_for(schedule.settings, width, voxel)}
     measured = replace(fit, evidence={**own, **fit.evidence, **own}, _errors=errors)
     return drawn_on(measured, schedule.source, schedule.target)

@@ -86,4 +86,4 @@ def compute(
                 outcome = Outcome(reasons=[reason], ran=True)
             yield keys[future.key], outcome
     finally:
-        client.cancel(futures)
+        client.cancel([future for future in futures if not future.done()])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -82,12 +82,15 @@ class Recipe:
 
     def image(self, name: str) -> Image:
         """A stain or map, in its own space."""
+        return open_image(self._location_of(name))._named(name)
+
+    def _location_of(self, name: str) -> str:
         if name not in self.layers:
             raise InputError(
                 f"The stack of {self.record['sample']} has no {name!r}. "
                 f"It has {', '.join(self.layers)}."
             )
-        return open_image(f"{self._out}/{self.layers[name].image}")._named(name)
+        return f"{self._out}/{self.layers[name].image}"
 
     def transform(self, name: str) -> Transform | None:
         """The map from the guide stain to a stain or map."""
@@ -99,7 +102,8 @@ class Recipe:
     def tissue(self, name: str) -> Image:
         """A stain's tissue, in its own space: 1, or 2 where the user has it ignored."""
         if name not in self.record["masks"]:
-            return tissue_mask(self.image(name))
+            location = self._location_of(name)
+            return _found_tissue(location, read_record(location, "image")["id"])
         mask = zarr.open_array(f"{self._location}/masks/{file_name(name)}", mode="r")
         affine = self.record["masks"][name] or mask.attrs["affine"]
         return Image.from_array(mask[...], affine=affine, kind="labels")
@@ -190,6 +194,11 @@ class Recipe:
                 own[name] = Evaluated(grid, partial(self.error, stain), np.float32)
             own["tissue"] = Evaluated(grid, partial(self.counts, self.record["guide"]), bool)
         return variables | {name: (own[name], {}) for name in own if name not in variables}
+
+
+@lru_cache(maxsize=64)
+def _found_tissue(location: str, store_id: str) -> Image:
+    return tissue_mask(open_image(location))
 
 
 def _errors_of(location: str) -> tuple[ErrorMap, float]:
