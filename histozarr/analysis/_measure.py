@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from histozarr._cluster import scheduler_for
-from histozarr._errors import InputError
+from histozarr._errors import InputError, InputWarning
 from histozarr._units import Length, parse_length
 from histozarr.analysis._quantities import Function, Quantity
 from histozarr.analysis._slide_table import Request, SlideTable, check_request, is_usable_map
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CELLS_PER_VOXEL = 4  # along each side
+_NOTHING = 1e-4  # of the area
 _MAX_CELLS = 2_000_000
 _TASK_PIXELS, _TASK_CELLS = 4096, 400  # along each side, at most
 _NOT_METADATA = ("stains", "maps", "guide", "reference", "path")
@@ -114,6 +116,13 @@ def measure(
     for request, table in zip(requests, found, strict=True) if nifti else ():
         _write_volumes(request, table, Path(absolute(os.fspath(nifti or ""))))
     table = pd.concat([each for each in found if len(each)] or found[:1], ignore_index=True)
+    if "stained_fraction" in table and table["stained_fraction"].max() < _NOTHING:
+        warnings.warn(
+            f"No pixel is stained with {dye}. For another dye, such as a Nissl stain's, "
+            "give `dye`; for a pale one, `threshold`.",
+            InputWarning,
+            stacklevel=2,
+        )
     classes = table.columns[table.columns.str.startswith("cell_density_")]
     return table.fillna(dict.fromkeys(classes, 0))  # a slide may have no cell of some class
 

@@ -124,6 +124,11 @@ def test_batches_compare_and_a_fold_is_left_out(study):
     assert not catalog["a/folded"].tissue.sel(x=4, y=8, method="nearest")
 
 
+def test_a_table_of_nothing_stained_comes_with_a_warning(study):
+    with pytest.warns(hz.InputWarning, match="No pixel is stained with DAB"):
+        hz.measure(study[0], "PLP", by="sample", threshold=5)
+
+
 def test_orientation_is_carried_through_a_mirrored_sheared_fit(study):
     table = hz.measure(study[0].search(sample="dark"), "PLP", quantity="orientation", by="atlas")
     white = table.set_index("name").loc["white-matter"]

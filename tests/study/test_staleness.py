@@ -186,3 +186,10 @@ def test_a_summary_gives_each_reason_once():
         "         The first: Only 0% of s0.png lands on tissue.",
         "note     Said once.",
     ]
+
+
+def test_a_doubt_is_not_given_as_a_cause_of_failure():
+    about = {"key": "", "label": "", "_owner": "a s"}
+    fit = hz.study.Result(state="flagged", reasons=["Unsure."], _step="fit", **about)
+    stack = hz.study.Result(state="failed", reasons=["fit: Unsure.", "No map."], **about)
+    assert summarise([fit, stack])[1::2] == ["         No map.", "         Unsure."]

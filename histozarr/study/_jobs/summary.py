@@ -23,12 +23,15 @@ def summarise(results: Sequence[Result]) -> list[str]:
     """The lines to print."""
     steps = sorted({f"{result._step}: " for result in results}, key=len, reverse=True)
     kinds: dict[str, tuple[str, str, dict[str, None]]] = {}
+    doubts = {(r._owner, reason) for r in results if r.state == "flagged" for reason in r.reasons}
     for result in sorted(
         (r for r in results if r.state != "done"), key=lambda r: _STATES.index(r.state)
     ):
         for reason in result.reasons or [""]:
             while step := next((step for step in steps if reason.startswith(step)), None):
                 reason = reason.removeprefix(step)  # later steps repeat it under this name
+            if result.state == "failed" and (result._owner, reason) in doubts:
+                continue  # a failed stack repeats its fits' mere doubts too
             kind = result.state + _PARTICULARS.sub("", reason)
             kinds.setdefault(kind, (result.state, reason, {}))[2][result._owner] = None
     ranked = sorted(kinds.values(), key=lambda kind: (_STATES.index(kind[0]), -len(kind[2])))
