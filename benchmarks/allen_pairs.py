@@ -48,7 +48,6 @@ def main(folder):
     deformable = [name for name, step in plain.steps.items() if step.model != "affine"]
     variants = {
         "section-to-slice": ("section-to-slice", None),
-        "MIND alone": ("section-to-slice", with_costs(deformable, {"mind": 1})),
         "Mutual information": (
             "section-to-slice",
             with_costs(deformable, {"mutual-information": 2}),
@@ -72,7 +71,7 @@ def main(folder):
 def summarise(label, folder, fits, seconds):
     scores = [score(folder, n, fit) for n, fit in zip(NUMBERS, fits, strict=True)]
     held = label == "synthesis"
-    report(f"{label}: mean Dice", np.mean(scores), at_least=0.875 if held else None)
+    report(f"{label}: mean Dice", np.mean(scores), at_least=0.885 if held else None)
     report(f"{label}: lowest", min(scores), at_least=0.78 if held else None)
     report(f"{label}: pairs that fold", sum(f.evidence["folding"] > 0 for f in fits), at_most=0)
     report(f"{label}: called good, of {len(fits)}", sum(f.verdict == "good" for f in fits))

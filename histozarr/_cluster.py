@@ -140,7 +140,7 @@ def connected(client: Client | str | None, workers: int | None) -> Iterator[Clie
 
 
 def _with_word_of_workers(client: Client) -> Client:
-    """An adaptive cluster starts its workers only once it has tasks, so this is no error."""
+    """Its workers may still be in a queue, so this is no error."""
     deadline = time.monotonic() + _WAIT_SECONDS
     while not client.nthreads():
         if time.monotonic() > deadline:

@@ -206,7 +206,8 @@ class SlidePixels(_TiffPixels):
                     and tile.dtype == np.uint8
                     and min(tile.shape) > 1
                 ):
-                    cv2.split(tile, list(place))  # three times as fast
+                    for plane, values in zip(place, cv2.split(tile), strict=True):
+                        plane[...] = values  # several times as fast
                 else:
                     place[...] = np.moveaxis(tile, -1, 0)[: len(place)]
         return out

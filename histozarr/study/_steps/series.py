@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from histozarr.methods._pairwise.hemispheres import one_hemisphere
 from histozarr.methods._pairwise.pairs import fit_pair
@@ -200,13 +201,12 @@ def plan_series(
     def about(store: str, step: str) -> About:
         return plan.about(["searches/series", name, store], step, volume=name)
 
+    shared: dict[str, Any] = {"mri": plan.mri, "hemisphere": side, "preset": preset}
     anchors = {}
     for member in (names[n] for n in choose_anchors(len(names), preset.settings)):
         anchor = SightAnchor(
             about=about(f"{member} alone", f"fit {member} alone"),
-            mri=plan.mri,
-            hemisphere=side,
-            preset=preset,
+            **shared,
             section=listed[member],
             alone=alone,
             advice=advice,
@@ -215,9 +215,7 @@ def plan_series(
         anchors[listed[member].slot] = plan.add(anchor)
     course = FindCourse(
         about=about("course", "find the series' course"),
-        mri=plan.mri,
-        hemisphere=side,
-        preset=preset,
+        **shared,
         anchors=anchors,
         few={names[n]: listed[names[n]] for n in spread(len(names), sections.FEW)},
         spacing=series.spacing,
@@ -229,18 +227,14 @@ def plan_series(
     for first in range(0, max(len(names) - 1, 1), length):
         stretch = Survey(
             about=about(f"survey {first + 1}", f"survey from {names[first]}"),
-            mri=plan.mri,
-            hemisphere=side,
-            preset=preset,
+            **shared,
             course=found,
             stretch={member: listed[member] for member in names[first : first + length + 1]},
         )
         surveys.append(plan.add(stretch))
     placement = PlaceSeries(
         about=about("planes", "place the series"),
-        mri=plan.mri,
-        hemisphere=side,
-        preset=preset,
+        **shared,
         course=found,
         surveys=surveys,
         spacing=series.spacing,
