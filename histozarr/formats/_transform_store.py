@@ -84,7 +84,7 @@ def write_transform_store(
         packing = Packing()
         encoded = packing.encode({"transform": transform, **record})
         packing.write(root)
-        ome = source_grid and {"ome": _write_coordinates(root, transform, source_grid)}
+        ome = {"ome": _write_coordinates(root, transform, source_grid)} if source_grid else None
         encoded["pictures"] = write_pictures(root, pictures or {})
         finish_store(staging, destination, "transform", encoded, ome)
 
