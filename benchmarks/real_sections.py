@@ -16,7 +16,7 @@ import histozarr as hz
 from benchmarks.harness import data_folder, report
 
 PIXEL, GLASS, TISSUE = 0.4, 250, 215
-SECTIONS = (105, 145, 185, 225, 265, 295)
+SECTIONS = (104, 144, 184, 224, 264, 294)
 
 
 def moved(grey, degrees, shift, side=420):

@@ -21,10 +21,20 @@ _limits: list[Any] = []  # one for each fit in progress; the first holds the use
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
+def _libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which is only seen once loaded)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(counts: Sequence[int]) -> list[int]:
+    """Returns the earlier counts."""
+    earlier = [library.num_threads for library in _libraries()]
+    for library, count in zip(_libraries(), counts, strict=True):
+        library.set_num_threads(count)
+        # Or threadpoolctl would ignore every other thread, and another may be the last to end.
+        getattr(library, "clear_controlling_thread", lambda: None)()
+    return earlier
 
 
 @contextlib.contextmanager
@@ -34,13 +44,13 @@ def single_threaded() -> Iterator[None]:
     The limit is the whole process's, so it is lifted only when the last fit ends.
     """
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _limits.append(None if _limits else _set_threads([1] * len(_libraries())))
     try:
         yield
     finally:
         with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()
+            if counts := _limits.pop():
+                _set_threads(counts)
 
 
 @contextlib.contextmanager
