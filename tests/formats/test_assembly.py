@@ -1,11 +1,13 @@
 """A store that tasks share comes out whole, whichever of them die or are repeated."""
 
+import asyncio
 import itertools
 import sys
 from functools import partial
 
 import numpy as np
 import pytest
+from zarr.core.sync import sync
 
 import histozarr as hz
 from histozarr.formats._assembly import Assembly
@@ -50,6 +52,10 @@ def assert_whole(destination, image):
         assert np.array_equal(stored, level)
 
 
+async def writes_in_flight():
+    await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
+
+
 def test_a_death_at_each_point_where_a_store_is_written(image, tmp_path, rng):
     for point in itertools.count():
         destination = f"{tmp_path}/{point}/a.zarr"
@@ -60,7 +66,7 @@ def test_a_death_at_each_point_where_a_store_is_written(image, tmp_path, rng):
                 task()
                 done += 1
         except Death:
-            pass
+            sync(writes_in_flight())  # a real death would have ended them too
         finally:
             Reaper.folder = None
         if done == len(tasks):
