@@ -2,7 +2,8 @@
 
 `python -m benchmarks.paper_study [large] [whole]`. Each needs about 60 GB in TMPDIR. One brain is
 simulated, and listed as every subject. A slide's finest level is made of ready tiles, chosen by
-colour, above the simulated picture.
+colour, above the simulated picture. The whole study's slides are too small to be given overviews,
+so its fits see those tiles: it measures time and room, and not accuracy.
 """
 
 import copy
