@@ -12,6 +12,7 @@ from scipy import ndimage
 
 import histozarr as hz
 from benchmarks import sparse_series
+from histozarr.simulate._anatomy import Anatomy
 from histozarr.simulate._specimens import HIPPOCAMPUS
 from histozarr.study._spec.study_file import read_study
 from histozarr.study._steps.plan import plan
@@ -186,3 +187,9 @@ def test_a_specimen_in_any_pose(anatomy):
     fits, errors = sparse_series.fit_case(*sparse_series.make_case(anatomy, HIPPOCAMPUS, 4))
     assert np.mean(errors) < 0.5
     assert all(fit.verdict != "failed" for fit in fits)
+
+
+@pytest.mark.slow
+def test_a_section_that_its_neighbours_outvote_is_turned_over_if_that_fits():
+    _, errors = sparse_series.fit_case(*sparse_series.make_case(Anatomy(31), HIPPOCAMPUS, 104))
+    assert max(errors) < 1.5

@@ -19,6 +19,7 @@ from histozarr.transforms._fields import DisplacementField
 from histozarr.transforms._linear import Affine, Translation
 
 _BEYOND_BIAS = 1.05  # voxels
+_DEEPER = 0.55  # voxels: along the normal, the biases of a section's boundaries mostly cancel
 
 
 def without_cut_edges(section: Greyscale, mri: Greyscale, initial: Transform) -> Greyscale:
@@ -79,11 +80,13 @@ def refine(
     # loses the accuracy that the photos had. More than that, or a longer move, is a correction.
     before, after = (match_of(schedule, s.transform).similarity() for s in (best[0], best[-1]))
     gained = best[-1].cost < best[0].cost * (1 - settings.min_gain)
-    moved = np.median(np.linalg.norm(best[-1].transform(probes) - began, axis=1))
+    moves, voxel = best[-1].transform(probes) - began, schedule.target.grid.spacing.min()
+    moved = np.median(np.linalg.norm(moves, axis=1))
     corrected = (
         gained
         or after > before + settings.min_gain
-        or moved > _BEYOND_BIAS * schedule.target.grid.spacing.min()
+        or moved > _BEYOND_BIAS * voxel
+        or abs(np.median(moves @ normal)) > _DEEPER * voxel
     )
     if after < schedule.settings.verdict.min_similarity:
         return best[:1], np.inf

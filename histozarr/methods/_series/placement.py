@@ -55,9 +55,14 @@ def place_series(
     notes = [SYMMETRIC] if plane and not any(votes) else []
     places = {}
     for number, (each, sighting) in enumerate(zip(seen, chosen, strict=True)):
-        others = [s.similarity for s in each.sightings if s.normal @ sighting.normal < 0]
-        lead = max(others) - sighting.similarity if others and each.face and not plane else None
-        places[each.slot] = replace(planes.place(number), other_face=lead)
+        place = planes.place(number)
+        if not plane and (others := [s for s in each.sightings if s.normal @ sighting.normal < 0]):
+            other = max(others, key=lambda s: s.similarity)
+            if each.face:
+                place = replace(place, other_face=other.similarity - sighting.similarity)
+            elif faces.own_scan and other.similarity > sighting.similarity:
+                place = replace(place, turned_over=other.pose)
+        places[each.slot] = place
     return Layout([places.get(each.slot) for each in surveyed], planes.summary(), notes)
 
 

@@ -104,6 +104,7 @@ class Place:
         position: how far along the series it lies, in mm.
         pose: a start for the section's own fit.
         other_face: how much better its other face fitted, where one was named.
+        turned_over: a pose on its other face that fitted better, but was outvoted by neighbours.
     """
 
     normal: list[float]
@@ -114,6 +115,7 @@ class Place:
     nearly_empty: bool = False
     pose: list[list[float]] | None = None
     other_face: float | None = None
+    turned_over: list[list[float]] | None = None
     doubts: list[str] = field(default_factory=list)
 
     def prior(self, section: Greyscale, settings: Settings) -> PlanePrior:

@@ -154,6 +154,16 @@ def fit_in_series(
     section = cut.section
     if place is None or is_blank(section):
         return blank_fit(section, target, preset, settings, Hints())
+    fit = _from_place(cut, target, place, preset, settings)
+    if fit.verdict == "good" or not place.turned_over or place.nearly_empty:
+        return fit
+    other = _from_place(cut, target, replace(place, pose=place.turned_over), preset, settings)
+    is_better = other.evidence["similarity"] > fit.evidence["similarity"]
+    return other if is_better and other.verdict == "good" else fit
+
+
+def _from_place(cut: Cut, target: Greyscale, place: Place, preset: str, settings: Settings) -> Fit:
+    section = cut.section
     prior = place.prior(section, settings)
     schedule = Schedule(section, target, settings, cut.hints.landmarks, priors=[prior])
     pose = np.array(place.pose)
