@@ -40,7 +40,7 @@ def run(code, folder, numbers):
         done = subprocess.run(
             [*command, "--workers", "2"],
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": str(code)},
+            env=os.environ | {"PYTHONPATH": str(code), "PYTHONDONTWRITEBYTECODE": ""},
             capture_output=True,
         )
     assert done.returncode in (0, 1), done.stderr

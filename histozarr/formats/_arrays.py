@@ -39,8 +39,12 @@ def create_pixel_array(
     shard: Sequence[int],
     fill: float = 0,
     attributes: Mapping[str, Any] | None = None,
+    in_steps: bool = False,
 ) -> zarr.Array:
-    """An empty array for the values of `like`, with its channels along the `leading` axes."""
+    """An empty array for the values of `like`, with its channels along the `leading` axes.
+
+    Values `in_steps` repeat themselves, and so compress best whole.
+    """
     chunk = np.minimum(like.grid.shape, np.array(shard) // _CHUNKS_PER_SHARD_SIDE).tolist()
     shard = [
         min(side, -(-n // c) * c) for side, n, c in zip(shard, like.grid.shape, chunk, strict=True)
@@ -52,7 +56,7 @@ def create_pixel_array(
         dtype=like.dtype,
         chunks=(*leading.values(), *chunk),
         shards=(*leading.values(), *shard),
-        compressors=_compressor(like.dtype, like.grid.size),
+        compressors=_compressor(like.dtype, like.grid.size, in_steps),
         chunk_key_encoding=_FLAT if is_one_file else None,
         dimension_names=(*leading, *like.grid.dims),
         fill_value=fill,
@@ -60,9 +64,9 @@ def create_pixel_array(
     )
 
 
-def _compressor(dtype: np.dtype, count: int) -> Any:
-    if dtype.itemsize == 1 or dtype.kind not in "uif":
-        return ZstdCodec(level=1)
+def _compressor(dtype: np.dtype, count: int, in_steps: bool = False) -> Any:
+    if in_steps or dtype.itemsize == 1 or dtype.kind not in "uif":
+        return ZstdCodec(level=6 if in_steps else 1)
     level = 5 if count < _FEW_VALUES else 1
     return BloscCodec(cname="zstd", clevel=level, shuffle="shuffle")  # which halves such values
 

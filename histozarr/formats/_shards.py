@@ -10,6 +10,8 @@ from histozarr.grids._lazy import tiles
 
 _NO_CHUNK = 2**64 - 1
 _THOROUGH, _QUICK = numcodecs.Zstd(level=1), numcodecs.Zstd(level=-1)
+_SLOW = numcodecs.Zstd(level=7)  # for volumes, whose planes are alike, and for small pictures
+_FEW_BYTES = 2**17
 _SAMPLED_ROWS = 32
 _DENSE = 0.9  # of its size, once compressed
 
@@ -41,6 +43,8 @@ def compressed_chunks(
 
 def _compressed(chunk: Array) -> bytes:
     """Dense tissue hardly compresses. A few of its rows tell, which spares most of the time."""
+    if chunk.ndim == 4 or chunk.nbytes < _FEW_BYTES:
+        return _SLOW.encode(chunk)
     rows = np.ascontiguousarray(chunk[..., ::_SAMPLED_ROWS, :])
     is_dense = len(_THOROUGH.encode(rows)) > _DENSE * rows.nbytes
     return (_QUICK if is_dense else _THOROUGH).encode(chunk)

@@ -138,7 +138,7 @@ def finish_store(
     if fs.exists(f"{source}/zarr.json"):
         root = json.loads(fs.cat_file(f"{source}/zarr.json"))
     root["attributes"] = {**root.get("attributes", {}), **(attributes or {}), "histozarr": own}
-    metadata = json.dumps(root, indent=1, allow_nan=False).encode()
+    metadata = json.dumps(root, allow_nan=False).encode()
     if staging == destination:  # a store within another's staging folder
         write_file(f"{staging}/zarr.json", metadata)
         return

@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import interpolate, spatial
 
 from histozarr._errors import InputError
 from histozarr.grids._grid import Array, Grid, Window, frozen
@@ -67,20 +67,22 @@ class ScatteredImage:
 
     @cached_property
     def _nearest(self) -> Any:
-        return interpolate.NearestNDInterpolator(self.points, self.values)
+        return scipy.interpolate.NearestNDInterpolator(self.points, self.values)
 
     @cached_property
     def _linear(self) -> Any:
         try:
-            return interpolate.LinearNDInterpolator(self.points, self.values)
-        except spatial.QhullError as error:
+            return scipy.interpolate.LinearNDInterpolator(self.points, self.values)
+        except scipy.spatial.QhullError as error:
             raise InputError(
                 "The points are too few, or too flat, to interpolate between. Use `nearest`."
             ) from error
 
     @cached_property
     def _spline(self) -> Any:
-        return interpolate.RBFInterpolator(self.points, self.values, neighbors=_SPLINE_NEIGHBOURS)
+        return scipy.interpolate.RBFInterpolator(
+            self.points, self.values, neighbors=_SPLINE_NEIGHBOURS
+        )
 
 
 class _Gridded(Pixels):

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import yaml
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
@@ -79,7 +80,7 @@ def overall_error(bounds: Array, model: Mapping[str, Any]) -> float:
         scores = (distance - logs) / model["spread"] + special.ndtri(CONFIDENCE)
         return float(special.ndtr(scores).mean() - CONFIDENCE)
 
-    found = optimize.brentq(excess, logs.min() - 1, logs.max() + 1, xtol=1e-4)
+    found = scipy.optimize.brentq(excess, logs.min() - 1, logs.max() + 1, xtol=1e-4)
     return float(model["overall"] * np.exp(found))
 
 
@@ -102,6 +103,8 @@ def estimate_errors(signs: Signs, width: float) -> ErrorMap:
         bounds = bounds[tuple(nearest)] + _GROWTH * away
     else:
         bounds = np.full(signs.grid.shape, width)
+    fraction, power = np.frexp(bounds)  # further digits would mean nothing, and take room
+    bounds = np.ldexp(np.floor(fraction * 256) / 256, power)
     return ErrorMap(signs.grid, bounds.astype(np.float32), signs.counted.astype(np.uint8), signs)
 
 

@@ -1,5 +1,6 @@
 """The pictures that a fit keeps for the report."""
 
+import functools
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -34,6 +35,7 @@ from histozarr.transforms._base import Transform
 from histozarr.transforms._distortion import size_change
 
 _EARLIER_STEPS = 2  # times coarser than the last, since they are seldom looked at
+_CONTEXT_SIDE = 224  # pixels, of each of its three views
 _JACOBIAN_STRIDE = 6
 _JACOBIAN_RANGE = 1.5  # the change in size, either way, that has the fullest colour
 
@@ -41,7 +43,9 @@ _JACOBIAN_RANGE = 1.5  # the change in size, either way, that has the fullest co
 def encode(picture: Array, format: str = "JPEG") -> bytes:
     """A picture as a file's content."""
     file = io.BytesIO()
-    PIL.Image.fromarray(picture).save(file, format, quality=75, compress_level=1)
+    PIL.Image.fromarray(picture).save(
+        file, format, quality=75, optimize=format == "JPEG", compress_level=1
+    )
     return file.getvalue()
 
 
@@ -67,8 +71,9 @@ def fit_pictures(
         pictures[f"target-{number}.jpg"] = encode(warped)
     tissue = source.on_tissue(points).reshape(grid.shape)
     pictures["jacobian.jpg"] = encode(_jacobian_picture(source, last, grid, tissue)[::2, ::2])
-    fitted = np.where(edges_of(warped)[..., None], np.array(ON_STAINS, "u1"), coloured)
-    pictures["thumbnail.jpg"] = encode(cv2.resize(fitted, None, None, 0.4, 0.4, cv2.INTER_AREA))
+    small, under = (cv2.resize(p, None, None, 0.6, 0.6, cv2.INTER_AREA) for p in (warped, coloured))
+    fitted = np.where(edges_of(small, 1.2)[..., None], np.array(ON_STAINS, "u1"), under)
+    pictures["thumbnail.jpg"] = encode(cv2.resize(fitted, None, None, 2 / 3, 2 / 3, cv2.INTER_AREA))
     if source.ndim == 2:
         outline = points[(tissue & ~ndimage.binary_erosion(tissue)).ravel()]
         pictures["context.jpg"] = encode(_context(target, last(outline), last(source.centre)))
@@ -87,12 +92,16 @@ def overlay_of(pictures: Mapping[str, bytes], step: int) -> bytes:
 
 def _marks(grid: Grid, sides: Sequence[str]) -> Array:
     """A scale bar, and the sides of the brain at the left, right, top and bottom. RGBA."""
-    height, width = grid.shape
+    return _drawn_marks(*grid.shape, float(grid.spacing[0]), tuple(sides))
+
+
+@functools.lru_cache(maxsize=8)  # the views of one MRI recur
+def _drawn_marks(height: int, width: int, pixel: float, sides: tuple[str, ...]) -> Array:
     picture = PIL.Image.new("RGBA", (width, height))
     draw = PIL.ImageDraw.Draw(picture)
     style: dict[str, Any] = {"font_size": 13, "stroke_width": 2, "stroke_fill": "black"}
-    length, caption = scale_bar(width * grid.spacing[0])
-    draw.rectangle((6, height - 10, 6 + length / grid.spacing[0], height - 6), "white", "black")
+    length, caption = scale_bar(width * pixel)
+    draw.rectangle((6, height - 10, 6 + length / pixel, height - 6), "white", "black")
     draw.text((6, height - 13), caption.replace("µ", "u"), "white", anchor="ls", **style)
     places = (9, height / 2), (width - 9, height / 2), (width / 2, 10), (width / 2, height - 10)
     for place, side in zip(places, sides, strict=False):
@@ -144,7 +153,7 @@ def _context(target: Greyscale, outline: Array, centre: Array) -> Array:
         grid = view_grid(target)
         view = _marked(grey_view(target, grid.points(), grid), grid.to_index(outline))
         return _under(view, _marks(grid, []))
-    side, pixel = 280, 1.08 * (target.high - target.low).max() / 280
+    side, pixel = _CONTEXT_SIDE, 1.08 * (target.high - target.low).max() / _CONTEXT_SIDE
     middle, views = (target.low + target.high) / 2, []
     # Coronal from behind, sagittal from the left, axial from above.
     for axes in ([[1, 0, 0], [0, 0, -1]], [[0, -1, 0], [0, 0, -1]], [[1, 0, 0], [0, -1, 0]]):

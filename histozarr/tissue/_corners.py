@@ -4,7 +4,8 @@ import itertools
 
 import cv2
 import numpy as np
-from scipy import ndimage, stats
+import scipy
+from scipy import ndimage
 from scipy.cluster.vq import vq
 
 from histozarr.grids._grid import Array
@@ -59,7 +60,7 @@ def _sharpened(picture: Array, rough: Array) -> Array | None:
         ]
         slopes = np.linalg.norm(ndimage.gaussian_filter1d(profiles, 3, order=1), axis=0)
         offsets = across[slopes.argmax(axis=1)]
-        slope, offset = stats.siegelslopes(offsets, along)
+        slope, offset = scipy.stats.siegelslopes(offsets, along)
         on_line = np.abs(offsets - offset - slope * along) < 1
         if on_line.mean() < 0.6:
             return None

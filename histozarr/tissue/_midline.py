@@ -1,7 +1,7 @@
 """The plane between the hemispheres."""
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from histozarr.grids._grid import Array, Grid
 from histozarr.grids._interpolation import interpolate
@@ -32,7 +32,7 @@ def find_midplane(values: Array, grid: Grid, tissue_points: Array) -> tuple[Arra
     slopes = (-0.3, -0.15, 0, 0.15, 0.3)
     start = min((np.array([a, b, 0.0]) for a in slopes for b in slopes), key=asymmetry)
     simplex = start + np.vstack([np.zeros(3), 0.06 * np.eye(3)])
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         asymmetry,
         start,
         method="Nelder-Mead",

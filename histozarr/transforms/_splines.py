@@ -90,9 +90,9 @@ class _Spline(_Field):
         """The splines' sum on an axis-aligned grid, `(components, [z,] y, x)`."""
         return along_axes(_matrices(self._grid, grid), self._coefficients)
 
-    def _through(self, values: Array) -> Self:
-        """The field whose splines come nearest to these values on the lattice."""
-        solvers = [np.linalg.pinv(matrix) for matrix in _matrices(self._grid, self._lattice)]
+    def _through(self, values: Array, nodes: Grid | None = None) -> Self:
+        """The field whose splines come nearest to these values, on `nodes` or on the lattice."""
+        solvers = [np.linalg.pinv(each) for each in _matrices(self._grid, nodes or self._lattice)]
         return self.with_parameters(along_axes(solvers, values))
 
     @property

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from histozarr._errors import InputError
 from histozarr._threads import single_threaded
@@ -144,7 +144,7 @@ def assign(
         worth[cell] = max(_worth(option), 1e-3) ** 2  # one sure match outweighs two doubtful ones
     chosen = {
         names[row]: choices[row, place]
-        for row, place in zip(*linear_sum_assignment(-worth), strict=True)
+        for row, place in zip(*scipy.optimize.linear_sum_assignment(-worth), strict=True)
         if (row, place) in choices
     }
     has_sites = sites is not None and bool(pixels_of(sites).read_all().any())

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from histozarr._threads import single_threaded
 from histozarr.grids._grid import Array
@@ -188,7 +188,9 @@ def _lattice_through(
             for s, pose in zip(schedules, poses, strict=True)
         ]
     )
-    step = stats.theilslopes(depths, lattice.slots)[0] if np.ptp(lattice.slots) > 3 else spacing
+    step = (
+        scipy.stats.theilslopes(depths, lattice.slots)[0] if np.ptp(lattice.slots) > 3 else spacing
+    )
     step = spacing * np.clip(
         step / spacing, *(1 + settings.series.spacing_error * np.array([-1, 1]))
     )

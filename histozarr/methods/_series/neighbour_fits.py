@@ -10,7 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage, stats
+import scipy
+from scipy import ndimage
 
 from histozarr._threads import single_threaded
 from histozarr.grids._grid import Array, Grid, rounded
@@ -27,15 +28,15 @@ from histozarr.registration._regularisers import Bending, Elastic
 from histozarr.registration._schedule import costs_of
 from histozarr.registration._settings import Settings
 from histozarr.transforms._base import Chain, Transform
-from histozarr.transforms._fields import DisplacementField
 from histozarr.transforms._linear import Affine, nearest_affine
 from histozarr.transforms._pieces import piece_by_piece
 from histozarr.transforms._sheets import Sheet, frame_of
-from histozarr.transforms._splines import VelocityField, _matrices, along_axes
+from histozarr.transforms._splines import SplineField, VelocityField, _matrices, along_axes
 
 _BORDER = 5  # pixels
 _MEMORY = 0.03  # of the tissue's width
-_PRECISION = 1e-5  # of the tissue's width
+_PRECISION = 2e-5  # of the tissue's width
+_KNOTS = 1 / 42  # likewise: those of a corrected map
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class _Plane:
         )
         depths = [self._to_plane(each.to_mri(each.section.centre))[2] for each in levels]
         numbers = [level.number for level in levels]
-        self._step = stats.theilslopes(depths, numbers)[0] if np.ptp(numbers) else 0.0
+        self._step = scipy.stats.theilslopes(depths, numbers)[0] if np.ptp(numbers) else 0.0
         self._width = width = float(np.median([level.section.width for level in levels]))
         finest = max(0.5 * mri.grid.spacing.min(), middle.section.grid.spacing.min())
         self.pixel = float(max(settings.level.millimetres(width), finest))
@@ -152,7 +153,9 @@ class _Plane:
 
     def _corrected(self, level: Level, correction: Array) -> Transform:
         section, margin = level.section, 0.1 * level.section.width
-        nodes = Grid.covering(section.low - margin, section.high + margin, section.width / 90)
+        box, knots = (section.low - margin, section.high + margin), _KNOTS * section.width
+        field, nodes = SplineField.covering(*box, knots, 3), Grid.covering(*box, knots)
+        nodes = Grid.regular([2 * n - 1 for n in nodes.shape], knots / 2, nodes.origin)
         landed = self._to_plane._map(level.to_mri._map_grid(nodes))
         flat = self._still.with_parameters(correction[:2])._map(landed[:, :2])
         heights = Sheet(level.to_mri, section.low, section.high, self._frame).look_up(flat)[1]
@@ -162,8 +165,8 @@ class _Plane:
         world, pose = self._frame._map(np.column_stack([flat, heights])), _pose_of(level)
         vectors = pose.inverse()._map(world).T
         vectors[:2] -= nodes.points().T
-        vectors = rounded(vectors, _PRECISION * section.width)
-        return Chain([DisplacementField(vectors.reshape(3, *nodes.shape), nodes), pose])
+        weights = field._through(vectors.reshape(3, *nodes.shape), nodes).parameters
+        return Chain([field.with_parameters(rounded(weights, _PRECISION * section.width)), pose])
 
     def _support(self, tissue: Array) -> Array:
         """The share of each knot's spline that lies on this tissue."""

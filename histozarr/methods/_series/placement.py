@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, optimize, stats
+import scipy
+from scipy import ndimage
 
 from histozarr.grids._grid import Array
 from histozarr.methods._pairwise.hemispheres import mirror_plane
@@ -90,7 +91,7 @@ class _Planes:
         slots = np.array([each.slot for each in seen], float)
         centres = np.array([sighting.centre for sighting in chosen])
         normal = median_normal([chosen[n] for n in np.flatnonzero(sure).tolist()], normal)
-        if sure.sum() > 1 and stats.theilslopes(centres[sure] @ normal, slots[sure])[0] < 0:
+        if sure.sum() > 1 and scipy.stats.theilslopes(centres[sure] @ normal, slots[sure])[0] < 0:
             normal = -normal
         self._frame, self._origin = frame_facing(normal), np.median(centres, axis=0)
         local = (centres - self._origin) @ self._frame
@@ -198,4 +199,4 @@ def _parted(seen: Sequence[Surveyed], chosen: Sequence[Sighting]) -> Array:
 def _rising(values: Array, least: Array) -> Array:
     """The nearest values that rise by at least so much from each to the next."""
     floor = np.append(0, np.cumsum(least))
-    return optimize.isotonic_regression(values - floor).x + floor
+    return scipy.optimize.isotonic_regression(values - floor).x + floor

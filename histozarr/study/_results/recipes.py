@@ -37,7 +37,7 @@ from histozarr.transforms._base import Chain, Transform
 from histozarr.transforms._coordinates import Coordinates
 
 _LONGEST_SIDE = 1024  # pixels, of a stack as it is stored
-_PRECISION = 5e-4  # mm
+_PRECISION = 1e-3  # mm, so that rounding moves a position by under half a micron
 _ERROR_STEPS = 8  # to each doubling
 _ROOT = "../../.."  # from a stack to the output folder
 

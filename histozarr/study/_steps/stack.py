@@ -136,7 +136,13 @@ class _StackWriter:
             sizes = {dim: len(values) for dim, values in leading.items()}
             units = {} if name in (*self._recipe.layers, "tissue") else {"units": "mm"}
             create_pixel_array(
-                group, self._array_name(name), pixels, sizes, shard_shape(pixels), attributes=units
+                group,
+                self._array_name(name),
+                pixels,
+                sizes,
+                shard_shape(pixels),
+                attributes=units,
+                in_steps=name.startswith("mri_error"),
             )
             labels |= leading
         write_axes(group, self._grid)
