@@ -2,8 +2,8 @@
 
 `python -m benchmarks.paper_study [large] [whole]`. Each needs about 60 GB in TMPDIR. One brain is
 simulated, and listed as every subject. A slide's finest level is made of ready tiles, chosen by
-colour, above the simulated picture. The whole study's slides are too small to be given overviews,
-so its fits see those tiles: it measures time and room, and not accuracy.
+colour, above the simulated picture, which is what the fits see. The smaller slides are kept at a
+higher quality, so that their files are large enough to be treated as full-sized ones are.
 """
 
 import copy
@@ -26,17 +26,18 @@ from histozarr.simulate._imaging import STAINS, aperio_description
 from histozarr.simulate._study import Protocol, write_subject
 from histozarr.study._spec.disk import disk_use
 from histozarr.study._spec.study_file import read_study
+from histozarr.study._steps.convert import _LARGE_FILE
 
 SUBJECTS, SAMPLES, TILE = 14, 87, 240
 FULL, FITTING = 24, 4  # times finer than simulated: 52,800 pixels a side, and 8,800
 
 
 @functools.cache
-def tile_of(colour, variant):
+def tile_of(colour, variant, quality):
     """Speckled, unless it is as pale as glass."""
     rng, strength = np.random.default_rng(variant), 60 * (min(colour) < 232)
     specks = cv2.GaussianBlur(rng.normal(0, strength, (TILE, TILE)), (0, 0), 0.7)[..., None]
-    return imagecodecs.jpeg8_encode((colour + specks).clip(0, 255).astype("u1"), level=80)
+    return imagecodecs.jpeg8_encode((colour + specks).clip(0, 255).astype("u1"), level=quality)
 
 
 def enlarge(source, destination, factor):
@@ -45,7 +46,7 @@ def enlarge(source, destination, factor):
     counts = [-(-side // TILE) for side in shape[1::-1]]
     colours = cv2.resize(picture, counts, interpolation=cv2.INTER_AREA).reshape(-1, 3) // 8 * 8
     tiles = (
-        tile_of(tuple(colour), n % 3 * (min(colour) < 232))
+        tile_of(tuple(colour), n % 3 * (min(colour) < 232), 80 if factor == FULL else 100)
         for n, colour in enumerate(colours.tolist())
     )
     layout = {
@@ -58,6 +59,7 @@ def enlarge(source, destination, factor):
         file.write(tiles, tile=(TILE, TILE), **ready, **layout)
         file.write(picture[::16, ::16], **layout)
         file.write(picture, tile=(TILE, TILE), **layout)
+    assert destination.stat().st_size > _LARGE_FILE
 
 
 def subject_with(folder, entry, count, factor):
@@ -90,6 +92,8 @@ def run(label, folder, subjects):
     report(f"{label}: on disk", size / 1e9, "GB")
     report(f"{label}: of that, its {len(slides)} slides", sum(slides) / 1e9, "GB")
     report(f"{label}: files and folders", entries)
+    stacks = hz.open_catalog(out)
+    report(f"{label}: stacks called good, of {len(stacks)}", len(stacks.search(verdict="good")))
     shutil.rmtree(out)
     return usage.seconds, verdicts, size, slides
 
