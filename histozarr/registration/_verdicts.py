@@ -13,6 +13,8 @@ _NO_TISSUE = "No tissue was found in"
 _OTHER_FACE_LEAD = 0.05  # in similarity; less is what two searches differ by
 _FAR_SHORT = 0.6  # of the least overlap or similarity: such a fit has failed
 _FAR_SHORT_AGREEMENT = 0.4  # likewise; a faint stain reaches little more when it is right
+_SURE = 0.7  # of the tolerance: with less error than this, any stretch is the tissue's own
+_SURE_OF_PICTURES = 0.4  # likewise; a picture can be bent onto one of other tissue
 _MOST_FOLDING = 0.02  # of the tissue
 _TOLERANCE = 2.0  # mm: most of the cortex's thickness
 _TOLERANCE_SHARE = 0.05  # of the tissue's width, for a small block or a small brain
@@ -68,13 +70,15 @@ def tolerance_for(settings: Settings, width: float, voxel: float) -> float:
 class Findings(NamedTuple):
     """For reasons: the `keys` that the step accepts, where its `trouble` is, and its `rival`.
 
-    The error map stands in for the limits on likeness, unless the user has `demanded` their own.
+    The error map stands in for the limits on likeness, unless the user has `demanded` their own,
+    or it leaves some doubt about a fit `of_pictures`.
     """
 
     keys: Sequence[str] = ()
     trouble: str = ""
     rival: str = "Another placement"
     demanded: Sequence[str] = ()
+    of_pictures: bool = False
 
 
 def is_unlike(evidence: Mapping[str, float], limits: VerdictSettings) -> bool:
@@ -98,8 +102,9 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Finding
         return f"{', '.join(others)} or {last}" if others else last
 
     overlap, similarity = evidence["overlap"], evidence["similarity"]
-    # If so, any stretch is the tissue's own.
-    is_sure = evidence["error"] < 0.7 * evidence["tolerance"]
+    sure = _SURE_OF_PICTURES if found.of_pictures else _SURE
+    is_sure = evidence["error"] < sure * evidence["tolerance"]
+    is_within = evidence["error"] <= evidence["tolerance"]
     unlike = is_unlike(evidence, limits)
     against(
         evidence.get("other_face", -1) > similarity + _OTHER_FACE_LEAD,
@@ -125,8 +130,15 @@ def judge(evidence: Mapping[str, float], limits: VerdictSettings, found: Finding
             f"Its {key} is {evidence[key]:.2f}, under the `min_{key}` that was set. "
             "Look at the overlay, and `accept` it if it is right.",
         )
+    is_faint = not unlike and similarity < limits.min_similarity
     against(
-        not unlike and evidence["error"] > evidence["tolerance"],
+        found.of_pictures and is_faint and is_within and not is_sure and not found.demanded,
+        False,
+        f"The images are only partly alike (similarity {similarity:.2f}). Check that they show "
+        "the same face of the same tissue; if so, `accept` it.",
+    )
+    against(
+        not unlike and not is_within,
         False,
         f"{found.trouble}; the tolerance is {evidence['tolerance']:.2g} mm. Look at the overlay, "
         f"and `accept` it or mend it with {any_of('landmarks', 'ignore', 'mask')}.",

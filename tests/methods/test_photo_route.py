@@ -8,6 +8,7 @@ import histozarr as hz
 from benchmarks import stain_pairs
 from benchmarks.harness import as_image
 from histozarr.methods._presets import load_settings, preset_names
+from histozarr.registration._verdicts import Findings, judge
 from histozarr.simulate._geometry import CutSurface
 from histozarr.simulate._sampled_slabs import Slab
 from histozarr.transforms import RadialField
@@ -47,6 +48,17 @@ def test_a_torn_section_fits_its_block_and_no_other(dissection):
     assert fit.verdict == "good" and error(fit, section, block) < 0.15
     assert hz.measures.jacobian_range(fit.transform, image(section))[0] > 0
     assert hz.register(image(section), image(other), "section-to-block").verdict != "good"
+
+
+@pytest.mark.parametrize(
+    "changed", [{"similarity": 0.44}, {"stretch": 1.9}], ids=["little alike", "much stretched"]
+)
+def test_doubtful_pictures_are_good_only_if_their_error_is_far_within_the_tolerance(changed):
+    usual = {"overlap": 1, "similarity": 0.7, "agreement": 0.7, "folding": 0, "scale": 1}
+    evidence = usual | {"stretch": 1.1, "tolerance": 1} | changed
+    limits, found = load_settings("section-to-block").verdict, Findings(of_pictures=True)
+    verdicts = [judge(evidence | {"error": error}, limits, found).verdict for error in (0.3, 0.6)]
+    assert verdicts == ["good", "check"]
 
 
 def test_a_mask_keeps_an_artefact_from_pulling(dissection):

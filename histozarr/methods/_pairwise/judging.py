@@ -104,7 +104,8 @@ def _judged(fit: Fit, source: Greyscale, settings: Settings, doubts: Sequence[st
         "agreement": limits.min_agreement > usual.min_agreement,
     }
     found = Findings(keys, fit._errors.trouble(fit.evidence["tolerance"]))
-    found = found._replace(demanded=[key for key in raised if raised[key]])
+    demanded = [key for key in raised if raised[key]]
+    found = found._replace(demanded=demanded, of_pictures=fit.transform.target_ndim == 2)
     if fit.rivals and fit.transform.target_ndim == 3:
         ours, other = (each(source.centre) for each in (fit.transform, fit.rivals[0]))
         if np.linalg.norm(ours - other) > source.width / 10:
